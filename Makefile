@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+NATIVE := $(shell find csrc -type f) setup.py
+
+.PHONY: install demo test lint test-pyg
+
+$(VENV)/.torch: constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) torch
+	touch $@
+
+$(VENV)/.installed: $(VENV)/.torch pyproject.toml $(NATIVE)
+	$(PIP) --editable ".[dev]"
+	touch $@
+
+install: $(VENV)/.installed
+
+demo: install
+	$(BIN)/python examples/demo.py
+
+test: install
+	$(BIN)/python -m pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# PyPI has only the sources of these two. They go in a folder of their own, so that
+# `make test` keeps running without them.
+build/pyg/.built: $(VENV)/.torch
+	$(PIP) ninja setuptools wheel
+	PATH="$(abspath $(BIN)):$$PATH" $(PIP) --no-build-isolation --no-deps --upgrade \
+		--target build/pyg torch-scatter torch-sparse
+	touch $@
+
+test-pyg: install build/pyg/.built
+	PYTHONPATH=$(abspath build/pyg) $(BIN)/python -c "import torch_scatter, torch_sparse"
+	PYTHONPATH=$(abspath build/pyg) $(BIN)/python -m pytest

@@ -1,0 +1,22 @@
+// What every header needs in order to compile for both the host and a CUDA device.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+
+#if defined(__CUDACC__)
+#define GSBOG_INLINE __host__ __device__ __forceinline__
+#else
+#define GSBOG_INLINE inline __attribute__((always_inline))
+#endif
+
+#define GSBOG_EXPORT extern "C" __attribute__((visibility("default")))
+
+namespace gsbog {
+
+// What a kernel returns; torch_gsbog/ops/native.py turns it into an exception.
+enum Status : int { kOk = 0, kOutOfMemory = 1, kFailed = 2 };
+
+constexpr double kMinusInfinity = -HUGE_VAL;
+
+}  // namespace gsbog

@@ -1,0 +1,94 @@
+"""Loads the compiled kernels and calls them with raw buffers.
+
+The libraries know nothing of torch, so one binary serves every torch version.
+"""
+
+import ctypes
+import functools
+import importlib.util
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_OUT_OF_MEMORY = 1
+_scatter_only = os.environ.get("GSBOG_KERNELS") == "scatter"
+
+
+@functools.cache
+def _library(device_type: str) -> ctypes.CDLL | None:
+    spec = importlib.util.find_spec(f"torch_gsbog._{device_type}")
+    reason = "were not built"
+    if spec is not None and spec.origin is not None:
+        try:
+            return ctypes.CDLL(spec.origin)
+        except OSError as error:
+            reason = f"did not load ({error})"
+    if device_type == "cpu":
+        warnings.warn(
+            f"torch_gsbog's C++ kernels {reason}, so it runs on the slower scatter kernels. "
+            "For full speed, install a C++17 compiler and reinstall torch_gsbog.",
+            stacklevel=2,
+        )
+    return None
+
+
+def available(kernel: str, device: torch.device) -> bool:
+    """Whether to run the native version of `kernel` on this device."""
+    return not _scatter_only and hasattr(_library(device.type), f"gsbog_{kernel}")
+
+
+@contextmanager
+def scatter_kernels() -> Iterator[None]:
+    """Run the scatter version of every kernel inside this block."""
+    global _scatter_only
+    before, _scatter_only = _scatter_only, True
+    try:
+        yield
+    finally:
+        _scatter_only = before
+
+
+def address(tensor: Tensor, dtype: torch.dtype, *shape: int) -> ctypes.c_void_p:
+    """The address of a buffer, once it is known to be what the kernel will take it for.
+
+    A size of -1 in `shape` matches any size.
+    """
+    fits = tensor.dim() == len(shape) and all(
+        wanted in (-1, size) for wanted, size in zip(shape, tensor.shape, strict=True)
+    )
+    if tensor.dtype != dtype or not fits or not tensor.is_contiguous():
+        raise ValueError(
+            f"A kernel needs a contiguous {dtype} tensor of shape {list(shape)}, but got "
+            f"{tensor.dtype} of shape {list(tensor.shape)} and strides {list(tensor.stride())}."
+        )
+    return ctypes.c_void_p(tensor.data_ptr())
+
+
+def call(kernel: str, device: torch.device, *arguments: Any) -> None:
+    """Call `gsbog_<kernel>`, adding the thread count on CPU and the caller's stream on CUDA."""
+    function = getattr(_library(device.type), f"gsbog_{kernel}")
+    converted = [_to_c(argument) for argument in arguments]
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            status = function(*converted, ctypes.c_void_p(torch.cuda.current_stream().cuda_stream))
+    else:
+        status = function(*converted, ctypes.c_int64(torch.get_num_threads()))
+    if status == _OUT_OF_MEMORY:
+        raise MemoryError(f"The {kernel} kernel ran out of memory on {device}.")
+    if status:
+        raise RuntimeError(f"The {kernel} kernel failed on {device} with status {status}.")
+
+
+def _to_c(argument: Any) -> Any:
+    if isinstance(argument, ctypes.Structure):
+        return ctypes.byref(argument)
+    if isinstance(argument, int):
+        return ctypes.c_int64(argument)
+    if isinstance(argument, float):
+        return ctypes.c_double(argument)
+    return argument

@@ -1,0 +1,85 @@
+"""The two forms in which kernels read a log potential Y.
+
+Y at a level leaves out that level's own node cost, so that it solves
+Y_k(x) = log Σ_y exp(log_weight(x→y) − node_cost_{k+1}(y) + Y_{k+1}(y)).
+"""
+
+import ctypes
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gsbog.ops.native import address
+
+
+class TablePotential(NamedTuple):
+    """Every value written out, as the exact solver finds them."""
+
+    values: Tensor  # float64 [steps + 1, N]
+
+    def at(self, level: int, nodes: Tensor) -> Tensor:
+        return self.values[level, nodes]
+
+
+class FactoredPotential(NamedTuple):
+    """A prior plus a low-rank correction, evaluated on demand in memory of N × (lanes + rank).
+
+    Y_k(x) = log Σ_j exp(lane_weight_j + offset_xj + reach[k, hops_xj]) + ⟨coefficients_x, basis_k⟩
+    at every level but the last, where it is `terminal`.
+    """
+
+    terminal: Tensor  # float64 [N]
+    lane_weight: Tensor  # float64 [lanes]
+    hops: Tensor  # int32 [N, lanes]
+    offset: Tensor  # float64 [N, lanes], or [0, lanes] for none
+    reach: Tensor  # float64 [steps, largest hop count + 1]
+    coefficients: Tensor  # float32 [N, rank]
+    basis: Tensor  # float32 [steps, rank]
+
+    def at(self, level: int, nodes: Tensor) -> Tensor:
+        if level == len(self.basis):
+            return self.terminal[nodes]
+        terms = self.lane_weight + self.reach[level][self.hops[nodes]]
+        if len(self.offset):
+            terms = terms + self.offset[nodes]
+        # Where no lane is in reach, logsumexp has a NaN gradient.
+        dead = (terms == -torch.inf).all(dim=1)
+        prior = terms.masked_fill(dead[:, None], 0.0).logsumexp(1).masked_fill(dead, -torch.inf)
+        return prior + self.coefficients[nodes] @ self.basis[level]
+
+
+Potential = TablePotential | FactoredPotential
+
+
+def as_potential(tensors: Sequence[Tensor]) -> Potential:
+    """Rebuild a potential from its tensors, the form in which ops and files carry it."""
+    return TablePotential(*tensors) if len(tensors) == 1 else FactoredPotential(*tensors)
+
+
+class PotentialView(ctypes.Structure):
+    """`Potential` in csrc/potential.h."""
+
+    _fields_ = [
+        *((name, ctypes.c_int64) for name in ("nodes", "steps", "lanes", "distances", "rank")),
+        *((name, ctypes.c_void_p) for name in ("table", *FactoredPotential._fields)),
+    ]
+
+    def __init__(self, tensors: Sequence[Tensor], nodes: int, steps: int) -> None:
+        super().__init__(nodes, steps)
+        potential = as_potential(tensors)
+        if isinstance(potential, TablePotential):
+            self.table = address(potential.values, torch.float64, steps + 1, nodes)
+            return
+        self.lanes = lanes = len(potential.lane_weight)
+        self.distances = potential.reach.size(-1)
+        self.rank = rank = potential.basis.size(-1)
+        self.terminal = address(potential.terminal, torch.float64, nodes)
+        self.lane_weight = address(potential.lane_weight, torch.float64, lanes)
+        self.hops = address(potential.hops, torch.int32, nodes, lanes)
+        if len(potential.offset):
+            self.offset = address(potential.offset, torch.float64, nodes, lanes)
+        self.reach = address(potential.reach, torch.float64, steps, -1)
+        self.coefficients = address(potential.coefficients, torch.float32, nodes, rank)
+        self.basis = address(potential.basis, torch.float32, steps, rank)

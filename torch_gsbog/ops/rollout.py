@@ -1,0 +1,109 @@
+"""Roll particles out under a policy."""
+
+import torch
+from torch import Tensor
+
+from torch_gsbog.ops import native
+from torch_gsbog.ops.policy import Policy, WindowedPolicy
+from torch_gsbog.ops.potential import as_potential
+from torch_gsbog.ops.random import random_bits, uniform
+from torch_gsbog.ops.walk import Walk
+
+# Probabilities become whole tickets, so that both versions make the same exact comparison.
+_TICKETS = 2**30
+
+
+def draw_nodes(mass: Tensor, count: int, seed: int) -> Tensor:
+    """Independent draws from a law over the nodes."""
+    support = mass.nonzero().squeeze(1)
+    bounds = mass[support].cumsum(0)
+    draws = uniform(seed, 0, torch.arange(count, device=mass.device)) * bounds[-1]
+    return support[torch.searchsorted(bounds, draws)]
+
+
+def rollout(
+    policy: WindowedPolicy, start: Tensor, seed: int, with_slots: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Paths [particles, steps + 1] from the nodes `start`, and the slots [particles, steps] taken.
+
+    The slots, which tell parallel edges apart, are left empty unless asked for.
+    """
+    paths: list[Tensor] = []
+    slots: list[Tensor] = []
+    run = _native if native.available("rollout", start.device) else _scatter
+    for first, window in policy.windows():
+        part, taken = run(list(window.walk), list(window.potential), start, seed, first, with_slots)
+        paths.append(part[:, 1:] if paths else part)
+        slots.append(taken)
+        start = part[:, -1].contiguous()
+    if len(paths) == 1:
+        return paths[0], slots[0]
+    return torch.cat(paths, dim=1), torch.cat(slots, dim=1)
+
+
+def _outputs(
+    walk: list[Tensor],
+    potential: list[Tensor],
+    start: Tensor,
+    seed: int,
+    first: int,
+    with_slots: bool,
+) -> tuple[Tensor, Tensor]:
+    count, steps = start.size(0), Walk(*walk).weight_row.size(0)
+    return start.new_empty(count, steps + 1), start.new_empty(count, steps if with_slots else 0)
+
+
+def _scatter(
+    walk: list[Tensor],
+    potential: list[Tensor],
+    start: Tensor,
+    seed: int,
+    first: int,
+    with_slots: bool,
+) -> tuple[Tensor, Tensor]:
+    policy = Policy(Walk(*walk), as_potential(potential))
+    paths, slots = _outputs(walk, potential, start, seed, first, with_slots)
+    paths[:, 0] = start
+    particles = torch.arange(len(start), device=start.device)
+    for step in range(policy.walk.steps):
+        nodes, row = paths[:, step].unique(return_inverse=True)
+        choices = policy.choices(step, nodes)
+        tickets = (choices.log_prob.exp() * _TICKETS + 0.5).long()
+        total = torch.zeros_like(nodes).index_add_(0, choices.owner, tickets)
+        draw = (random_bits(seed, first + step + 1, particles) * total[row]) >> 32
+        draw += (total.cumsum(0) - total)[row]
+        slot = choices.slot[torch.searchsorted(tickets.cumsum(0), draw, right=True)]
+        paths[:, step + 1] = policy.walk.head[slot]
+        if with_slots:
+            slots[:, step] = slot
+    return paths, slots
+
+
+@torch.library.custom_op("torch_gsbog::rollout", mutates_args=())
+def _native(
+    walk: list[Tensor],
+    potential: list[Tensor],
+    start: Tensor,
+    seed: int,
+    first: int,
+    with_slots: bool,
+) -> tuple[Tensor, Tensor]:
+    policy = Policy(Walk(*walk), as_potential(potential))
+    if bool(((start < 0) | (start >= policy.walk.num_nodes)).any()):
+        raise ValueError(f"Particles must start at nodes 0 to {policy.walk.num_nodes - 1}.")
+    paths, slots = _outputs(walk, potential, start, seed, first, with_slots)
+    native.call(
+        "rollout",
+        start.device,
+        *policy.views(),
+        native.address(start, torch.int64, -1),
+        len(start),
+        seed,
+        first,
+        native.address(paths, torch.int64, -1, -1),
+        native.address(slots, torch.int64, -1, -1) if with_slots else None,
+    )
+    return paths, slots
+
+
+_native.register_fake(_outputs)

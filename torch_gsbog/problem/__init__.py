@@ -1,0 +1,5 @@
+"""The one gate where input is checked and put in canonical form."""
+
+from torch_gsbog.problem.problem import Problem
+
+__all__ = ["Problem"]
