@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 NATIVE := $(shell find csrc -type f) setup.py
 
-.PHONY: install demo test lint test-pyg
+.PHONY: install demo test lint paper bench sanitize test-pyg
 
 $(VENV)/.torch: constraints.txt
 	$(PYTHON) -m venv $(VENV)
@@ -27,6 +27,12 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+paper: install
+	$(BIN)/python -m benchmarks.paper
+
+bench: install
+	$(BIN)/python -m benchmarks.speed
 
 # PyPI has only the sources of these two. They go in a folder of their own, so that
 # `make test` keeps running without them.

@@ -22,8 +22,7 @@ class Problem:
     divergence of its paths from the reference process, plus the costs.
 
     Args:
-        data: The graph. Its reference rates are `data.rate`, else `data.edge_weight`, else those
-            of a lazy random walk.
+        data: The graph.
         source: Where mass starts: a tensor over the nodes, a `{node: mass}` dict, or the name of
             an attribute of `data`. Any unit will do; results are in fractions of the total.
         target: Where it must end, in the same forms and unit. `None`, with a `TerminalCost`,
@@ -31,6 +30,9 @@ class Problem:
         steps: The number of steps. A particle makes at most one hop in each.
         horizon: The time that all steps take together.
         costs: Instances of the classes in `torch_gsbog.costs`, and functions `f(t, p) -> [N]`.
+        rates: The reference rates: a tensor over the edges, or a lazy walk that hops at every
+            other step and picks its edge evenly ("uniform"), by "capacity", or by the inverse of
+            "cost" or "time". By default `data.rate`, else `data.edge_weight`, else "uniform".
 
     Raises:
         ValueError: For bad input.
@@ -45,6 +47,7 @@ class Problem:
         steps: int = 100,
         horizon: float = 1.0,
         costs: Sequence[Cost | CostFunction] = (),
+        rates: Tensor | str | None = None,
     ) -> None:
         self.data = data = checked_graph(data)
         self.horizon = as_number("horizon", horizon, positive=True)
@@ -62,9 +65,10 @@ class Problem:
             self.target = demand / demand.sum()
             crowdable &= demand == 0
 
-        rate = reference.given_rates(data)
+        rate = reference.given_rates(data, rates)
         if rate is None:
-            rate = reference.lazy_rates(data, supply.new_ones(self.num_edges), self.dt)
+            preference = reference.edge_preference(data, str(rates or "uniform"))
+            rate = reference.lazy_rates(data, preference, self.dt)
         reference.require_enough_steps(data, rate, self.steps, self.horizon)
         self.rate = rate
 

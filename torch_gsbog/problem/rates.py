@@ -7,23 +7,53 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torch_gsbog.ops.segments import segment_sum
-from torch_gsbog.problem.checks import as_values, refuse_unless_amounts
+from torch_gsbog.problem.checks import as_values, refuse, refuse_unless_amounts
 from torch_gsbog.problem.graph import describe_nodes
 
 # A lazy walk leaves its node at every other step.
 _LAZY_HOP_PROBABILITY = 0.5
 # Rates that were meant to fill a step exactly may pass it by float32 rounding.
 _ROUNDING = 1e-6
+# The attributes that each named rate reads, in order of preference.
+_ATTRIBUTES = {"capacity": ("capacity",), "cost": ("cost",), "time": ("time", "travel_time")}
 
 
-def given_rates(data: Data) -> Tensor | None:
-    """The rates that the graph carries, if any."""
-    for key in ("rate", "edge_weight"):
-        if key in data:
-            rate = as_values(f"data.{key}", key, data, (data.edge_index.size(1),))
-            refuse_unless_amounts(f"data.{key}", rate)
-            return rate
+def given_rates(data: Data, rates: Tensor | str | None) -> Tensor | None:
+    """The rates that the caller or the graph states outright, if any."""
+    if isinstance(rates, str):
+        return None
+    stated = {f"data.{key}": data[key] for key in ("rate", "edge_weight") if key in data}
+    for name, values in (stated if rates is None else {"rates": rates}).items():
+        rate = as_values(name, values, data, (data.edge_index.size(1),))
+        refuse_unless_amounts(name, rate)
+        return rate
     return None
+
+
+def edge_preference(data: Data, name: str) -> Tensor:
+    """How a lazy walk weighs each edge under a named rate: from 0 to 1, [E]."""
+    edges = data.edge_index.size(1)
+    if name == "uniform":
+        return data.edge_index.new_ones(edges, dtype=torch.float64)
+    if name not in _ATTRIBUTES:
+        raise ValueError(
+            f"rates is {name!r}. Pass one of {['uniform', *_ATTRIBUTES]}, or a tensor of rates."
+        )
+    key = next((key for key in _ATTRIBUTES[name] if key in data), None)
+    if key is None:
+        raise ValueError(
+            f"rates is {name!r}, but data has no {name}. Set it, as [E], or use rates='uniform'."
+        )
+    values = as_values(f"data.{key}", key, data, (edges,))
+    refuse(f"data.{key}", values, values.isnan(), "Give every edge a value.")
+    # Free and unlimited edges rank with the best of the others; as infinities they would shut
+    # those out, and change which nodes can be reached.
+    ordinary = values[(values > 0) & (values < torch.inf)]
+    if not len(ordinary):
+        ordinary = values.new_ones(1)
+    if name == "capacity":
+        return (values / ordinary.max()).clamp(0.0, 1.0)
+    return ordinary.min() / values.clamp(min=ordinary.min())
 
 
 def lazy_rates(data: Data, preference: Tensor, dt: float) -> Tensor:
