@@ -1,0 +1,103 @@
+"""A bridge as tables, under the user's own node names and in the unit of the source.
+
+Each function writes CSV, or TSV or a workbook where the path ends in .tsv or .xlsx.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gsbog.bridge import Bridge
+from torch_gsbog.bridge.storage_file import FilePath
+from torch_gsbog.bridge.summary import push_source
+from torch_gsbog.io.write_table import write_table
+from torch_gsbog.problem.checks import as_number
+from torch_gsbog.problem.graph import node_names
+
+_ROWS_AT_ONCE = 4096
+
+
+def write_paths(
+    bridge: Bridge, path: FilePath, particles: int = 1000, seed: int | None = 0
+) -> None:
+    """One row for each path of `bridge.sample(particles, seed)`, with its node at each step."""
+    write_table(path, *path_table(bridge, particles, seed))
+
+
+def write_flows(bridge: Bridge, path: FilePath) -> None:
+    """One row for each edge, in the graph's order: its flow, and its load and toll if any."""
+    names, columns = text_names(bridge), edge_figures(bridge)
+    edges = torch.arange(bridge.problem.num_edges)
+    rows = (
+        (edge, names[tail], names[head], *figures)
+        for edge, tail, head, *figures in by_row(
+            edges, *bridge.problem.data.edge_index, *columns.values()
+        )
+    )
+    write_table(path, ["edge", "from", "to", *columns], rows)
+
+
+def write_routing(bridge: Bridge, path: FilePath, min_share: float = 1e-6) -> None:
+    """The routing table: at each step and node, the probability and the flow of each move.
+
+    A row without an `edge` is staying put. Moves that carry no more than `min_share` of all mass
+    are left out.
+    """
+    least = as_number("min_share", min_share)
+    header = ["step", "from", "to", "edge", "probability", "flow"]
+    write_table(path, header, _moves(bridge, least))
+
+
+def write_coupling(bridge: Bridge, path: FilePath, min_share: float = 1e-6) -> None:
+    """Who goes where: a row for each start and end that share more than `min_share` of all mass."""
+    least = as_number("min_share", min_share)
+    names, coupling, total = text_names(bridge), bridge.coupling(), bridge.problem.total
+    kept = coupling.values() > least
+    pairs = by_row(*coupling.indices()[:, kept], coupling.values()[kept])
+    rows = ((names[start], names[end], total * share, share) for start, end, share in pairs)
+    write_table(path, ["from", "to", "flow", "share"], rows)
+
+
+def text_names(bridge: Bridge) -> list[str]:
+    return [str(name) for name in node_names(bridge.problem.data)]
+
+
+def path_table(
+    bridge: Bridge, particles: int, seed: int | None
+) -> tuple[list[str], Iterator[list[Any]]]:
+    """The header and the rows of `write_paths`."""
+    names, paths = text_names(bridge), bridge.sample(particles, seed)
+    header = ["path", *(f"step_{step}" for step in range(paths.size(1)))]
+    rows = ([row, *(names[node] for node in nodes)] for row, (nodes,) in enumerate(by_row(paths)))
+    return header, rows
+
+
+def edge_figures(bridge: Bridge) -> dict[str, Tensor]:
+    """What the tables and maps say about each edge."""
+    problem, share, peak = bridge.problem, bridge.edge_flow(), bridge._summary.flow_peak
+    figures = {"flow": problem.total * share, "share": share, "peak_flow": problem.total * peak}
+    if problem.capacity is not None:
+        carried = (problem.terms.units or problem.total) * peak
+        figures["capacity"] = problem.capacity
+        figures["load"] = torch.where(carried > 0, carried / problem.capacity, 0.0)
+    return figures
+
+
+def by_row(*columns: Tensor) -> Iterator[tuple[Any, ...]]:
+    """Tensors as rows of Python numbers, a block at a time, since those take far more memory."""
+    for blocks in zip(*(column.split(_ROWS_AT_ONCE) for column in columns), strict=True):
+        yield from zip(*(block.tolist() for block in blocks), strict=True)
+
+
+def _moves(bridge: Bridge, least: float) -> Iterator[tuple[Any, ...]]:
+    problem, names = bridge.problem, text_names(bridge)
+    walk, tails = problem.walk, problem.walk.tail()
+    for k, step in enumerate(push_source(problem, bridge._policy)):
+        slots = (step.flow > least).nonzero().squeeze(1)
+        flow = step.flow[slots]
+        columns = tails[slots], walk.head[slots], walk.move[slots], flow / step.before[tails[slots]]
+        for tail, head, move, probability, amount in by_row(*columns, problem.total * flow):
+            edge = move if move < problem.num_edges else None
+            yield k, names[tail], names[head], edge, probability, amount

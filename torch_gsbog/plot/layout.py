@@ -1,0 +1,92 @@
+"""Where to draw each node."""
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from torch_gsbog.problem import Problem
+
+_PIVOTS = 16
+# Up to this size all distances fit in a matrix, and the layout is refined on them.
+_REFINED_NODES = 600
+_REFINEMENTS = 100
+
+
+def positions(problem: Problem, pos: Tensor | None = None) -> np.ndarray:
+    """[N, 2] on equal scales: `pos`, else `data.pos`, else a layout by hop distance."""
+    given = problem.data.pos if pos is None else pos
+    if given is None:
+        return _face_right(_by_hops(problem), problem)
+    points = torch.as_tensor(given).detach().cpu().double().numpy()
+    if points.ndim != 2 or len(points) != problem.num_nodes:
+        raise ValueError(
+            f"pos has shape {list(points.shape)}. Give it shape [{problem.num_nodes}, 2]."
+        )
+    points = np.pad(points, ((0, 0), (0, 1)))[:, :2]
+    known = np.isfinite(points).all(axis=1)
+    if not known.any():
+        return _face_right(_by_hops(problem), problem)
+    points[~known] = np.nan
+    if _in_degrees(points[known]):
+        points[:, 0] *= np.cos(np.radians(points[known, 1].mean()))
+    return points
+
+
+def _in_degrees(points: np.ndarray) -> bool:
+    """Drawings and grids lie around their origin, and places on Earth lie far from it."""
+    in_range = (np.abs(points) <= (180, 90)).all()
+    return bool(in_range and np.abs(points.mean(axis=0)).max() > np.ptp(points, axis=0).max())
+
+
+def _by_hops(problem: Problem) -> np.ndarray:
+    graph = _joined(problem)
+    size = problem.num_nodes
+    # Pivot MDS: the main axes of the distances to a few nodes that lie far apart.
+    distances = [dijkstra(graph, directed=False, indices=0, unweighted=True)]
+    nearest = distances[0]
+    for _ in range(min(_PIVOTS, size) - 1):
+        distances.append(dijkstra(graph, directed=False, indices=nearest.argmax(), unweighted=True))
+        nearest = np.minimum(nearest, distances[-1])
+    squares = np.stack(distances, axis=1) ** 2
+    squares -= squares.mean(axis=0)
+    squares -= squares.mean(axis=1, keepdims=True)
+    axes, scales, _ = np.linalg.svd(squares, full_matrices=False)
+    points = np.pad(axes[:, :2] * np.sqrt(scales[:2]), ((0, 0), (0, 1)))[:, :2]
+    if not 2 < size <= _REFINED_NODES:
+        return points
+    return _reduce_stress(points, dijkstra(graph, directed=False, unweighted=True))
+
+
+def _joined(problem: Problem) -> csr_array:
+    """The graph with its components chained together, so that every distance is finite."""
+
+    def adjacency(tail: np.ndarray, head: np.ndarray) -> csr_array:
+        return coo_array((np.ones(len(tail)), (tail, head)), (problem.num_nodes,) * 2).tocsr()
+
+    graph = adjacency(*problem.data.edge_index.cpu().numpy())
+    _, firsts = np.unique(connected_components(graph, directed=False)[1], return_index=True)
+    return graph + adjacency(np.full(len(firsts) - 1, firsts[0]), firsts[1:])
+
+
+def _reduce_stress(points: np.ndarray, hops: np.ndarray) -> np.ndarray:
+    """Stress majorisation: bring the drawn distances close to the hop counts."""
+    weight = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
+    inverse = np.linalg.inv(np.diag(weight.sum(axis=1)) - weight + 1 / len(hops))
+    # Nodes with the same neighbours start on one spot, and would never part.
+    points = points + np.random.default_rng(0).normal(0, 0.01 * points.std(), points.shape)
+    for _ in range(_REFINEMENTS):
+        pull = weight * hops / np.maximum(cdist(points, points), 1e-9)
+        points = inverse @ (pull.sum(axis=1, keepdims=True) * points - pull @ points)
+    return points
+
+
+def _face_right(points: np.ndarray, problem: Problem) -> np.ndarray:
+    """Turn a layout so that the mass travels from left to right."""
+    if problem.target is None:
+        return points
+    x, y = (problem.target - problem.source).detach().cpu().numpy() @ points
+    angle = np.arctan2(y, x)
+    return points @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
