@@ -1,7 +1,7 @@
 """Save a bridge to one file, and load it back.
 
-A file holds tensors and plain values only. Its layout is spelled out here and in the modules
-beside this one, not taken from the classes, so that those can change while old files still open.
+A file holds tensors and plain values only. A change to its layout, which includes the fields of
+the potentials, needs a new version and a way to read the old one; the tests keep a file of each.
 """
 
 from torch_gsbog.bridge.bridge import Bridge

@@ -37,7 +37,8 @@ def replacing(path: FilePath, mode: str = "wb", **options: Any) -> Iterator[IO[A
 
 def stored(tensor: Tensor) -> Tensor:
     """A plain CPU tensor with memory of its own: `torch.save` writes all that a view looks at."""
-    if type(tensor) is Tensor and tensor.untyped_storage().nbytes() == tensor.nbytes:
+    whole = tensor.is_contiguous() and tensor.untyped_storage().nbytes() == tensor.nbytes
+    if whole and type(tensor) is Tensor:
         return tensor.detach().cpu()
     return torch.empty(tensor.shape, dtype=tensor.dtype).copy_(tensor.detach())
 

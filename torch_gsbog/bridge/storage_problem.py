@@ -40,8 +40,9 @@ def pack_problem(bridge: Bridge) -> dict[str, Any]:
 
 
 def unpack_problem(saved: dict[str, Any]) -> Problem:
-    data = Data.from_dict(saved["graph"])
-    data.capacity = saved["capacity"]
+    graph = saved["graph"] | {"capacity": saved["capacity"]}
+    # The closures that `through` stands for are already among the saved edge costs.
+    data = Data.from_dict(graph | {"through": None})
     costs: list[Cost] = [
         kind(saved[key].squeeze(0) if saved[key].dim() == 2 else saved[key])
         for key, kind in _TABLES.items()
@@ -53,6 +54,7 @@ def unpack_problem(saved: dict[str, Any]) -> Problem:
         costs.append(Capacity(saved["units"]))
     source, target = saved["source"], saved["target"]
     problem = Problem(data, source, target, saved["steps"], saved["horizon"], costs, saved["rate"])
+    problem.data.through = graph.get("through")
     # The masses were saved as shares. Dividing them by their sum again could move a last digit.
     problem.source, problem.target, problem.total = source, target, float(saved["total"])
     return problem
