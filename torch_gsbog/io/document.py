@@ -5,6 +5,7 @@ import codecs
 import gzip
 import lzma
 import os
+import re
 import warnings
 import zlib
 from collections.abc import Callable
@@ -63,11 +64,12 @@ class Document:
         """The number of the line that holds `text[offset]`."""
         return self.text.count(b"\n", 0, offset) + 1
 
-    def error(self, cause: str, line: int | None = None) -> ValueError:
+    def error(self, cause: str, line: int | str | None = None) -> ValueError:
         return ValueError(self._located(cause, line))
 
-    def warn(self, cause: str, line: int | None = None) -> None:
-        warnings.warn(self._located(cause, line), stacklevel=2)
+    def warn(self, cause: str, line: int | str | None = None) -> None:
+        # The warning is about a line of this file, not one of the program.
+        warnings.warn_explicit(self._located(cause, line), UserWarning, "read_graph", 0)
 
     def require_room(self, size: int, packed: int | None) -> None:
         """Refuse content of `size` bytes that is a bomb, or too large to parse in memory."""
@@ -78,8 +80,9 @@ class Document:
             )
         require_memory(f"Reading {self.path}", _MEMORY_PER_BYTE * size, "Use a smaller graph.")
 
-    def _located(self, cause: str, line: int | None) -> str:
-        return f"{self.path}: {cause}" if line is None else f"{self.path}, line {line}: {cause}"
+    def _located(self, cause: str, line: int | str | None) -> str:
+        place = "" if line is None else f", line {line}" if isinstance(line, int) else f", {line}"
+        return f"{self.path}{place}: {cause}"
 
     def _unpacked(self, content: bytes) -> bytes:
         unpack = next((f for magic, f in _UNPACKERS.items() if content.startswith(magic)), None)
@@ -96,7 +99,7 @@ class Document:
         return plain.getvalue()
 
     def _as_utf8(self) -> bytes:
-        encoding = _marked_encoding(self.raw) or self.encoding
+        encoding = _marked_encoding(self.raw) or self.encoding or _declared_encoding(self.raw)
         if encoding is None and self.raw.isascii():
             return self.raw
         try:
@@ -125,3 +128,11 @@ def _marked_encoding(content: bytes) -> str | None:
     if max(even, odd) > len(start) // 8 and min(even, odd) <= len(start) // 64:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def _declared_encoding(content: bytes) -> str | None:
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", content[:512])
+    # A declaration of UTF-16 that can be read as ASCII is left over from an earlier form.
+    if declared is None or declared[1].lower().startswith(b"utf"):
+        return None
+    return declared[1].decode()

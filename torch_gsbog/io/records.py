@@ -22,15 +22,21 @@ class Records:
     Args:
         document: Where they are from.
         lines: The lines, and no others but blank ones.
-        fields: The name of each field of a line. One named `tag` is not a number.
+        fields: The name of each field of a line. Those that start with _ are not read.
         start: A pattern for the start of these lines, to find one again for a message.
+        skipped: How many lines before them match that pattern too.
     """
 
     def __init__(
-        self, document: Document, lines: bytes, fields: Sequence[str], start: bytes
+        self,
+        document: Document,
+        lines: bytes,
+        fields: Sequence[str],
+        start: bytes,
+        skipped: int = 0,
     ) -> None:
-        self.document, self._start = document, start
-        kinds = [(f, "S2" if f == "tag" else "i8" if f in _IDS else "f8") for f in fields]
+        self.document, self._start, self._skipped = document, start, skipped
+        kinds = [(f, "S2" if f[0] == "_" else "i8" if f in _IDS else "f8") for f in fields]
         self._dtype = np.dtype(kinds)
         try:
             self._rows = self._parse(lines)
@@ -48,7 +54,7 @@ class Records:
 
     def line(self, row: int) -> int:
         starts = re.finditer(rb"(?mi)^[ \t]*" + self._start, self.document.text)
-        return self.document.line_at(next(islice(starts, row, None)).start())
+        return self.document.line_at(next(islice(starts, self._skipped + row, None)).start())
 
     def refuse(self, field: str, bad: np.ndarray, remedy: str) -> None:
         """Raise on the first line that `bad` marks."""
@@ -72,7 +78,9 @@ class Records:
                 low = middle
             except ValueError:
                 high = middle
-        form = " ".join(f"<{field}>" for field in self._dtype.names or () if field != "tag")
+        fields = self._dtype.names or ()
+        read = [f"<{field}>" for field in fields if field[0] != "_"]
+        form = " ".join(read) + f" among {len(fields)} fields" * (len(fields) > len(read) + 1)
         return self.document.error(
             f"{shown(rows[low])} cannot be read. Its numbers must be {form}, with whole numbers "
             "for nodes and a point for decimals.",
@@ -93,7 +101,7 @@ def repeats(values: np.ndarray) -> np.ndarray:
     return again
 
 
-def require_node_count(document: Document, nodes: int, line: int) -> None:
+def require_node_count(document: Document, nodes: int, line: int | None) -> None:
     """Check a header's claim before anything of that size is made."""
     if not 0 < nodes <= MAX_NODES:
         cause = f"the header claims {nodes:,} nodes, and the limit is 1 to {MAX_NODES:,}."

@@ -1,32 +1,26 @@
 """The graph of a problem: its edges and its nodes' names."""
 
-import copy
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch_geometric.data import Data
 
 from torch_gsbog.problem.checks import refuse
+from torch_gsbog.problem.convert import as_data
 
 # The kernels keep node ids in 32 bits.
 MAX_NODES = 2**31 - 1
 
 
 def checked_graph(data: Any) -> Data:
-    """A shallow copy of `data` with a valid int64 `edge_index` of its own and a set `num_nodes`."""
-    if not isinstance(data, Data) or not isinstance(data.edge_index, Tensor):
-        raise ValueError(
-            f"data is {data!r:.80}, which has no edge_index tensor. "
-            "Pass a torch_geometric.data.Data, or read a file with torch_gsbog.io.read_graph."
-        )
-    edges = data.edge_index
+    """Any graph as a `Data` with a valid int64 `edge_index` of its own and a set `num_nodes`."""
+    graph = as_data(data)
+    edges = graph.edge_index
     if edges.dim() != 2 or edges.size(0) != 2 or edges.is_floating_point():
         raise ValueError(
             f"data.edge_index is {edges.dtype} of shape {list(edges.shape)}. "
             "It must hold whole numbers in shape [2, E]: a row of origins and a row of ends."
         )
-    graph = copy.copy(data)
     graph.edge_index = edges = torch.empty(
         edges.shape, dtype=torch.long, device=edges.device
     ).copy_(edges)

@@ -1,0 +1,190 @@
+"""CSV, TSV and their kin, as spreadsheets and people save them."""
+
+import csv
+import re
+from collections.abc import Iterator
+from io import BytesIO
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from torch_gsbog.io.document import Document
+from torch_gsbog.io.records import shown
+from torch_gsbog.io.table import HEADER_ROWS, Header, Table, TableOptions, find_header
+from torch_gsbog.memory import require_memory
+
+_SEPARATORS = ",;\t|"
+_BYTES_PER_CELL = 32
+_BARE_PAIR = re.compile(rb"[ \t]*\d+[ \t]*([,;\t ])[ \t]*\d+[ \t]*")
+_WIDEST = 16384  # as in Excel
+
+
+def read_delimited(document: Document, options: TableOptions, edges: bool) -> Table:
+    """The table of edges, or of nodes, in a text file."""
+    separator, header = _find_layout(document, options, edges)
+    if document.guessed_line is not None:
+        document.warn(
+            "this is not UTF-8, so it was read as Western European (cp1252). If names look wrong, "
+            "pass the file's code page, such as encoding='cp1251'.",
+            document.guessed_line,
+        )
+    body = _without_rows(document.text, separator, header.row + 1)
+    grid = _Grid(document, separator, body)
+    decimal = _plain_decimal(body, separator, options.decimal)
+    cells = grid.columns(header, decimal)
+
+    blank = np.stack([_is_blank(column) for column in cells])
+    kept = np.flatnonzero(~(blank.all(axis=0) | _is_comment(cells, blank, header)))
+    overflowing = ~blank[len(header.labels) :, kept].all(axis=0)
+    if overflowing.any():
+        raise document.error(
+            f"the row has more cells than the header's {len(header.labels)}. Put quotes around "
+            f"any cell that holds {separator!r}.",
+            grid.line(int(kept[overflowing.argmax()])),
+        )
+    return Table(
+        document,
+        header,
+        [c if len(kept) == len(c) else c[kept] for c in cells[: len(header.labels)]],
+        lambda row: grid.line(int(kept[row])) if row >= 0 else grid.first_line - 1,
+        options,
+        "," if separator == ";" else ".",
+    )
+
+
+class _Grid:
+    """The rows under the header. pandas parses them; `csv` finds a row's line for a message."""
+
+    def __init__(self, document: Document, separator: str, body: bytes) -> None:
+        self._document, self._separator, self._body = document, separator, body
+        self.first_line = document.line_at(len(document.text) - len(body))
+
+    def line(self, row: int) -> int:
+        return next(islice(self._walk(), row, None))[0]
+
+    def columns(self, header: Header, decimal: str | None) -> list[np.ndarray]:
+        import pandas  # slow to import, and only tables need it
+
+        try:
+            return self._parse(header, len(header.labels), decimal)
+        except pandas.errors.ParserError:
+            # Either a quote is left open, or some row is longer than the header.
+            width = max(len(header.labels), *(len(cells) for _, cells in self._walk(strict=True)))
+            return self._parse(header, width, decimal)
+
+    def _parse(self, header: Header, width: int, decimal: str | None) -> list[np.ndarray]:
+        import pandas
+
+        rows = self._body.count(b"\n") + 1
+        what = f"{self._document.path}: {rows:,} rows of {width:,} cells"
+        require_memory(what, rows * width * _BYTES_PER_CELL, "Remove the empty rows and columns.")
+        frame = pandas.read_csv(
+            # A full first row, so that the width is not taken from a short or a long one.
+            BytesIO(self._separator.join(["0"] * width).encode() + b"\n" + self._body),
+            sep=r"\s+" if self._separator == " " else self._separator,
+            header=None,
+            dtype=dict.fromkeys(header.name_columns, object) if decimal else object,
+            decimal=decimal or ".",
+            float_precision="round_trip",
+            keep_default_na=False,
+            na_values=[""],
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+        )
+        return [frame[at].to_numpy()[1:] for at in range(width)]
+
+    def _walk(self, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
+        """Each row's first line and its cells."""
+        rows = _reader(self._body, self._separator, strict)
+        line = self.first_line
+        try:
+            for cells in rows:
+                yield line, cells
+                line = self.first_line + rows.line_num
+        except csv.Error:
+            cause = "a quote opens in this row and does not close where a cell ends. Close it."
+            raise self._document.error(cause, line) from None
+
+
+def _reader(text: bytes, separator: str, strict: bool = False) -> Any:
+    lines: Iterator[str] = (line.decode(errors="replace") for line in BytesIO(text))
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _top_rows(text: bytes, separator: str) -> list[list[str]]:
+    rows = []
+    try:
+        for cells in islice(_reader(text[: 2**20], separator), HEADER_ROWS):
+            rows.append(cells[:_WIDEST])
+    except csv.Error:
+        pass  # a wrong separator, or a fault that parsing will report with its line
+    return rows
+
+
+def _without_rows(text: bytes, separator: str, count: int) -> bytes:
+    rows = _reader(text, separator)
+    list(islice(rows, count))
+    return text[sum(map(len, islice(BytesIO(text), rows.line_num))) :]
+
+
+def _find_layout(document: Document, options: TableOptions, edges: bool) -> tuple[str, Header]:
+    text = document.text
+    # Spaces come last, since they split a title such as "Roads from A to B" into a header.
+    for separators in (_SEPARATORS, " "):
+        found = {s: find_header(_top_rows(text, s), options, edges) for s in separators}
+        if layouts := [(s, header) for s, header in found.items() if header is not None]:
+            separator, header = max(layouts, key=lambda layout: len(layout[1].roles))
+            if separator != " " or 2 * len(header.roles) > len(header.labels):
+                return separator, header
+    top = text[: 2**20].split(b"\n")[:HEADER_ROWS]
+    lines = [(row, line) for row, line in enumerate(top) if line.strip()[:1] not in b"#%"]
+    if edges and lines and (pair := _BARE_PAIR.fullmatch(lines[0][1])):
+        separator = pair[1].decode().replace("\t", " ")
+        return separator, Header(lines[0][0] - 1, ["from", "to"], {"from": [0], "to": [1]})
+    if not lines:
+        raise document.error("the file is empty.")
+    row, line = max(lines[:10], key=lambda one: len(re.findall(rb"[,;\t|]", one[1])))
+    raise document.error(f"{shown(line)} {_missing_header(edges)}", row + 1)
+
+
+def _missing_header(edges: bool) -> str:
+    if edges:
+        return (
+            "is not the start of a DIMACS, TNTP or GraphML file, nor a header with the columns "
+            "'from' and 'to'. Add that header, or name yours with columns={'from': ..., 'to': ...}."
+        )
+    return (
+        "is not a header with a column of nodes and 'supply', 'demand', or 'lon' and 'lat'. Add "
+        "that header, or name yours with columns={'node': ..., 'supply': ...}."
+    )
+
+
+def _plain_decimal(body: bytes, separator: str, stated: str | None) -> str | None:
+    """The decimal mark, if the numbers hold no other mark and so can be parsed in bulk."""
+    mark = stated or ("," if separator == ";" else ".")
+    if mark == separator:
+        return None
+    comma = rb'"[^",\n]*\d,\d' if separator == "," else rb",(?<=\d,)\d"
+    other = rb"\.\d" if mark == "," else comma
+    return None if re.search(other, body) else mark
+
+
+def _is_blank(column: np.ndarray) -> np.ndarray:
+    return column != column
+
+
+def _is_comment(cells: list[np.ndarray], blank: np.ndarray, header: Header) -> np.ndarray:
+    """Marks the rows of spaces alone, and those that start with # and lack a cell with a role."""
+    marked = np.zeros(blank.shape[1], bool)
+    needed = [at for found in header.roles.values() for at in found]
+    for row in np.flatnonzero(blank[needed].any(axis=0) & ~blank.all(axis=0)):
+        text = "".join(
+            str(c[row]) for c, empty in zip(cells, blank[:, row], strict=True) if not empty
+        )
+        remark = re.match(r"\s*(#|$)", text)
+        marked[row] = remark is not None and (blank[1:, row].all() or not re.match(r"#\w", text))
+    return marked

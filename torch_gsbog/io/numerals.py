@@ -1,0 +1,38 @@
+"""Numbers as people and spreadsheets write them: 1,234.5 and 1.234,5 and € 12 and (40)."""
+
+import math
+import re
+
+_BLANKS = ("", "-", "–", "—")
+_UNLIMITED = ("inf", "infinity", "∞", "unlimited")
+_CURRENCY = re.compile(r"^(-?)[$€£¥₹]\s*|\s*[$€£¥₹]$")
+_FORMS = {
+    mark: re.compile(
+        rf"[-+]?(\d*|[1-9]\d{{0,2}}((?:{groups})\d{{2,3}})*(?:{groups})\d{{3}})"
+        rf"(\{mark}\d*)?([eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, groups in ((".", "[, '’\xa0\u202f\u2009]"), (",", "[. '’\xa0\u202f\u2009]"))
+}
+
+
+def parse_number(cell: object, decimal: str) -> float | None:
+    """The cell's value with this decimal mark: NaN if it is blank, None if it is no number."""
+    if not isinstance(cell, str):
+        return float(cell) if isinstance(cell, int | float) else None
+    text = cell.strip().replace("−", "-")
+    if text in _BLANKS:
+        return math.nan
+    if text[0] == "(" and text[-1] == ")":  # as accountants write a negative
+        text = "-" + text[1:-1]
+    elif text[-1] == "-":
+        text = "-" + text[:-1]
+    text = _CURRENCY.sub(r"\1", text[:400])
+    if text.lstrip("+-").casefold() in _UNLIMITED:
+        return -math.inf if text[0] == "-" else math.inf
+    if not _FORMS[decimal].fullmatch(text):
+        return None
+    try:
+        return float(re.sub(rf"[^-+\deE{decimal}]", "", text).replace(",", "."))
+    except ValueError:
+        return None
