@@ -1,13 +1,19 @@
 """Checks on single arguments. Each error names the argument, the value and the remedy."""
 
 import math
-from numbers import Real
+import sys
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
+
+from torch_gsbog.memory import require_memory
+
+_LARGEST = sys.float_info.max
 
 
 def as_values(name: str, values: Any, data: Data, *shapes: tuple[int, ...]) -> Tensor:
@@ -23,17 +29,19 @@ def as_values(name: str, values: Any, data: Data, *shapes: tuple[int, ...]) -> T
         tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
         if tensor.is_complex():
             raise TypeError
-        tensor = tensor.to_dense().to(data.edge_index.device, torch.float64, copy=True)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must hold real numbers, but is {values!r:.80}. Pass a tensor."
         ) from error
-    if tensor.shape not in shapes and (*tensor.shape[:-1], 1) == tensor.shape:
-        tensor = tensor.squeeze(-1)  # PyG often keeps one feature as a column
-    if tensor.shape not in shapes:
+    shape = tensor.shape
+    if shape not in shapes and shape[-1:] == (1,):
+        shape = shape[:-1]  # PyG often keeps one feature as a column
+    if shape not in shapes:
         wanted = " or ".join(str(list(shape)) for shape in shapes)
         raise ValueError(f"{name} has shape {list(tensor.shape)}. Give it shape {wanted}.")
-    return tensor.contiguous()
+    require_memory(f"{name} of shape {list(shape)}", 32 * shape.numel(), "Use fewer steps.")
+    dense = tensor.to_dense().reshape(shape)
+    return dense.to(data.edge_index.device, torch.float64, copy=True).contiguous()
 
 
 def refuse(name: str, values: Tensor, bad: Tensor, remedy: str) -> None:
@@ -51,9 +59,8 @@ def refuse_unless_amounts(name: str, values: Tensor) -> None:
 
 def as_number(name: str, value: Any, *, positive: bool = False, signed: bool = False) -> float:
     """A finite number, not negative unless `signed`."""
-    if isinstance(value, Tensor) and value.numel() == 1:
-        value = value.item()
-    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+    value = _scalar(value)
+    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= _LARGEST:
         number = float(value)
         if signed or number > 0 or (number == 0 and not positive):
             return number
@@ -63,8 +70,14 @@ def as_number(name: str, value: Any, *, positive: bool = False, signed: bool = F
 
 def as_count(name: str, value: Any, least: int = 1) -> int:
     """A whole number, `least` or more."""
-    if isinstance(value, Tensor) and value.numel() == 1:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+    value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
         raise ValueError(f"{name} is {value!r}. Pass a whole number of {least} or more.")
-    return int(value)
+    return value
+
+
+def _scalar(value: Any) -> Any:
+    """The Python number that `value` stands for, or else `value` itself."""
+    if isinstance(value, Tensor | np.ndarray | np.generic) and math.prod(value.shape) == 1:
+        return value.item()
+    return float(value) if isinstance(value, Decimal | Fraction) else value

@@ -1,9 +1,11 @@
 """The user's list of costs, checked and summed by kind."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
@@ -49,6 +51,25 @@ class CostTerms:
         return self.congestion * marginal * self.crowdable + self.function_cost(time, marginal)
 
 
+def as_costs(costs: Any) -> tuple[Cost | CostFunction, ...]:
+    """The costs as a tuple, from a collection, a single cost or None."""
+    if isinstance(costs, Iterable) and not (callable(costs) or isinstance(costs, str | Tensor)):
+        return tuple(costs)
+    return () if costs is None else (costs,)
+
+
+def tabulated_steps(costs: Sequence[Cost | CostFunction], data: Data) -> int | None:
+    """The number of steps that a cost given step by step implies, if there is one."""
+    for cost in costs:
+        if isinstance(cost, NodeCost | EdgeCost):
+            values = data.get(cost.values) if isinstance(cost.values, str) else cost.values
+            size = data.num_nodes if isinstance(cost, NodeCost) else data.edge_index.size(1)
+            shape = tuple(values.shape) if isinstance(values, Tensor) else np.shape(values)
+            if shape[1:] == (size,) and shape[0] > 0:
+                return int(shape[0])
+    return None
+
+
 def sum_costs(
     costs: Sequence[Cost | CostFunction], data: Data, steps: int, crowdable: Tensor, total: float
 ) -> CostTerms:
@@ -75,11 +96,15 @@ def sum_costs(
                 f"costs holds {cost!r:.80}, which is not a cost. "
                 "Use instances of the classes in torch_gsbog.costs, or a function f(t, p)."
             )
+    for kind in ("node", "edge", "terminal"):
+        if (summed := getattr(terms, kind)) is not None:
+            remedy = "The weights or the sum overflow a float64: use a larger unit."
+            refuse(f"The total {kind} cost", summed, ~(summed > -torch.inf), remedy)
     if terms.congestion > 0 and not bool(crowdable.any()):
         warnings.warn(
             "Congestion has no effect here: it is not charged at sources and targets, and every "
             "node is one. To charge it everywhere, use the cost `lambda t, p: weight * p`.",
-            stacklevel=3,
+            stacklevel=5,
         )
     return terms
 
@@ -107,6 +132,8 @@ def _evaluate(function: CostFunction, time: Tensor, marginal: Tensor) -> Tensor:
     name = f"The cost {getattr(function, '__name__', type(function).__name__)}(t={time:g}, p)"
     try:
         values = function(time, marginal.clone())
+    except TypeError as error:
+        raise ValueError(f"{name} failed: {error}. Write it as f(t, p), on tensors.") from error
     except RuntimeError:
         # A function built on float32 weights cannot take float64.
         values = function(time.float(), marginal.float())

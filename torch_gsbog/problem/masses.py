@@ -26,16 +26,21 @@ def as_masses(name: str, masses: Masses, data: Data) -> Tensor:
     refuse_unless_amounts(name, values)
     if not bool(values.any()):
         raise ValueError(f"{name} has no mass: every entry is 0. Put mass on at least one node.")
+    if values.sum() == torch.inf:
+        raise ValueError(f"{name} totals more than a float64 can hold. Use a larger unit.")
     return values
 
 
-def require_equal_totals(source: Tensor, target: Tensor) -> None:
+def mismatch_of_totals(source: Tensor, target: Tensor) -> float:
+    """The relative difference of the totals, if it is small enough to be rounding."""
     supply, demand = source.sum().item(), target.sum().item()
-    if abs(supply - demand) > _EQUAL_TOTALS * max(supply, demand):
+    mismatch = abs(supply - demand) / max(supply, demand)
+    if mismatch > _EQUAL_TOTALS:
         raise ValueError(
             f"source totals {supply:.9g} but target totals {demand:.9g}. Mass is conserved: "
             f"correct one of them, or multiply target by {supply / demand:.9g}."
         )
+    return mismatch
 
 
 def _from_mapping(name: str, masses: Mapping[Any, float], data: Data) -> Tensor:
@@ -56,13 +61,13 @@ def _resolve_keys(name: str, keys: list[Any], data: Data) -> list[int]:
     keys = [key.item() if isinstance(key, Tensor | np.generic) else key for key in keys]
 
     def is_index(key: Any) -> bool:
-        return isinstance(key, int) and 0 <= key < data.num_nodes
+        return type(key) is int and 0 <= key < data.num_nodes
 
     if all(is_index(key) for key in keys):
         return keys
     names = node_names(data)
     by_name = {str(label): node for node, label in enumerate(names)} if "node_id" in data else {}
-    numbers_are_names = not any(is_index(label) for label in names)
+    numbers_are_names = not any(str(node) in by_name for node in range(data.num_nodes))
     nodes = []
     for key in keys:
         if is_index(key):

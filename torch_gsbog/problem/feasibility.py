@@ -1,0 +1,194 @@
+"""Refuses a problem with no solution, and says what would give it one."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torch_gsbog.errors import InfeasibleError
+from torch_gsbog.ops.spread import Passages
+from torch_gsbog.ops.walk import Walk
+from torch_gsbog.problem.cuts import Cut, find_cut
+from torch_gsbog.problem.graph import describe_nodes
+from torch_gsbog.problem.transport import Shortfall, Transport, UndecidedError
+
+# The share of the mass that float32 rounding of the marginals may leave unserved.
+_ROUNDING = 5e-7
+# An estimate of the steps is not worth a maximum flow over more arcs than this.
+_ESTIMATE_ARCS = 2**17
+# On more edges than this, a maximum flow takes minutes, and capacities are left to the solver.
+_MOST_LIMITED_EDGES = 2**20
+
+
+class Feasibility:
+    """What can be told about a problem before it is solved.
+
+    Args:
+        data: The graph, for its nodes' names.
+        walk: The moves, of which only the infinite costs matter.
+        source: Sums to 1.
+        target: Sums to 1, or None for a free end.
+        flow_limit: The share of the mass that each edge may carry in a step, if that is limited.
+        mismatch: The relative difference between the totals that the user gave.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        walk: Walk,
+        source: Tensor,
+        target: Tensor | None,
+        flow_limit: Tensor | None,
+        mismatch: float,
+    ) -> None:
+        self._data, self._walk = data, walk.to("cpu")
+        self._flow_limit = None if flow_limit is None else _array(flow_limit)
+        self._transport = Transport(
+            _passages(self._walk),
+            _array(source),
+            None if target is None else _array(target),
+            may_end=_array(walk.node_cost_at(walk.steps) < torch.inf),
+            tolerance=_ROUNDING + mismatch,
+        )
+
+    def holds(self) -> bool:
+        """Whether paths of the walk's length are known to exist."""
+        return _serves(self._transport, self._walk.steps)
+
+    def require(self) -> None:
+        """Raise `InfeasibleError` unless the walk's steps can carry the source to the target."""
+        steps = self._walk.steps
+        try:
+            shortfall = self._transport.shortfall(steps)
+        except UndecidedError:
+            shortfall = None
+            warnings.warn(
+                f"{steps} steps may be too few: the marginals are too dense to tell beforehand. "
+                "If the solver does not converge, use more steps.",
+                stacklevel=3,
+            )
+        if shortfall is not None:
+            raise InfeasibleError(self._explain(shortfall))
+        if (cut := self._bottleneck(steps)) is not None:
+            raise InfeasibleError(
+                f"The capacities cannot carry the demand in {steps} steps: "
+                f"{self._describe_cut(cut)}. No fewer than "
+                f"{_least(lambda more: self._bottleneck(more) is None, steps + 1)} steps would "
+                "do. Use more steps, higher capacities, or fewer units in Capacity."
+            )
+
+    def estimate_steps(self) -> int:
+        """About the fewest steps that would do, erring on the high side."""
+        self._require_routes()
+        travel = _least(partial(_serves, self._unhurried, most_arcs=_ESTIMATE_ARCS), 1, self._ample)
+        return travel + _least(lambda steps: self._bottleneck(steps + 1) is None, 0)
+
+    @cached_property
+    def _unhurried(self) -> Transport:
+        """The same with shorter steps, which leave every node a chance to stay, and no closures."""
+        passages = self._transport.passages
+        is_open = passages.open.any(0)
+        is_open[passages.ptr[1:] - 1] = np.logical_or.reduceat(is_open, passages.ptr[:-1])
+        return replace(self._transport, passages=replace(passages, open=is_open[None]))
+
+    @property
+    def _ample(self) -> int:
+        """Steps enough to reach whatever can be reached."""
+        return self._walk.num_nodes + 1
+
+    def _require_routes(self) -> None:
+        try:
+            shortfall = self._unhurried.shortfall(self._ample)
+        except UndecidedError:
+            return
+        if shortfall is not None:
+            raise InfeasibleError(
+                f"No number of steps can carry the source to the target: "
+                f"{self._describe(shortfall)}. Check the edges' directions, and those closed by a "
+                "zero rate or an infinite cost. Each part of the graph must balance by itself."
+            )
+
+    def _explain(self, shortfall: Shortfall) -> str:
+        self._require_routes()
+        steps = self._walk.steps
+        fault = f"With steps={steps}, {self._describe(shortfall)}."
+        if not self._transport.passages.changes:
+            fewest = _least(partial(_serves, self._unhurried), steps + 1, self._ample)
+            return (
+                f"{fault} The fewest steps that would do is {fewest}: use steps={fewest} or more."
+            )
+        fewest = _least(partial(_serves, self._unhurried), steps, self._ample)
+        if fewest > steps:
+            return f"{fault} Even without the closures, it would take steps={fewest} or more."
+        return f"{fault} The closures are in the way: lift some infinite costs, or use more steps."
+
+    def _describe(self, shortfall: Shortfall) -> str:
+        faults = []
+        for nodes, mass, role, fault in [
+            (shortfall.targets, self._transport.target, "target", "cannot be served in full"),
+            (shortfall.sources, self._transport.source, "source", "cannot all be delivered"),
+        ]:
+            if mass is not None and nodes.any():
+                names = describe_nodes(self._data, np.flatnonzero(nodes).tolist())
+                faults.append(f"the {role} at {names} ({mass[nodes].sum():.3g} of all) {fault}")
+        return ", and ".join(faults)
+
+    def _describe_cut(self, cut: Cut) -> str:
+        surplus = self._transport.source - self._transport.target
+        return self._describe(Shortfall(cut.stranded & (surplus > 0), cut.starved & (surplus < 0)))
+
+    def _bottleneck(self, steps: int) -> Cut | None:
+        """Edges that could not carry the demand even if they were full at every step."""
+        transport, limit = self._transport, self._flow_limit
+        if limit is None or transport.target is None or len(limit) > _MOST_LIMITED_EDGES:
+            return None
+        is_open = self._walk.by_move(torch.from_numpy(transport.passages.open.any(0)))
+        used = is_open.numpy()[: len(limit)]
+        capacity = limit[used] * float(steps)
+        if (capacity >= 1).all():
+            return None
+        arcs = _array(self._data.edge_index)[:, used]
+        surplus = transport.source - transport.target
+        return find_cut(arcs, capacity.clip(max=1), surplus, transport.tolerance)
+
+
+def _serves(transport: Transport, steps: int, **limits: int) -> bool:
+    try:
+        return transport.shortfall(steps, **limits) is None
+    except UndecidedError:
+        return False
+
+
+def _passages(walk: Walk) -> Passages:
+    is_open = _distinct_rows(walk.log_weight.numpy() > -np.inf)
+    # The last row is the terminal cost, which `may_end` stands for.
+    allowed = _distinct_rows(walk.node_cost[:-1].numpy() < np.inf)
+    if not allowed.all():
+        is_open = is_open & allowed.repeat(np.diff(walk.ptr.numpy()), axis=1)
+    return Passages(walk.ptr.numpy(), walk.head.numpy(), is_open)
+
+
+def _distinct_rows(rows: np.ndarray) -> np.ndarray:
+    """Just one row if all are alike."""
+    return rows[:1] if (rows == rows[0]).all() else rows
+
+
+def _least(suffices: Callable[[int], bool], low: int, high: int = 2**62) -> int:
+    """The least number from `low` on that suffices, given that all from `high` on do."""
+    stride = max(low, 8)
+    while low < high:
+        trial = min(low + stride, (low + high) // 2)
+        if suffices(trial):
+            high = trial
+        else:
+            low, stride = trial + 1, 2 * stride
+    return low
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.numpy(force=True)
