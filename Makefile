@@ -34,6 +34,21 @@ paper: install
 bench: install
 	$(BIN)/python -m benchmarks.speed
 
+# The tests of the kernels, on a build with AddressSanitizer and UBSan. Python is built without
+# them, so their runtime is preloaded, and its own leaks are not looked for.
+SANITIZERS := -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -O1 -g
+SANITIZED := tests/ops tests/bridge/test_against_reference.py tests/problem/test_feasibility.py
+KERNELS := $(wildcard csrc/cpu/*.cpp)
+
+build/sanitize/kernels.so: $(NATIVE)
+	mkdir -p $(@D)
+	$(CXX) -std=c++17 -shared -fPIC -fopenmp -D_GLIBCXX_ASSERTIONS -Icsrc $(SANITIZERS) $(KERNELS) -o $@
+
+sanitize: install build/sanitize/kernels.so
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 CXXFLAGS="$(SANITIZERS)" \
+		$(BIN)/python -m pytest --capture=sys --kernels=build/sanitize/kernels.so $(SANITIZED)
+
 # PyPI has only the sources of these two. They go in a folder of their own, so that
 # `make test` keeps running without them.
 build/pyg/.built: $(VENV)/.torch

@@ -92,7 +92,7 @@ class Feasibility:
     def _unhurried(self) -> Transport:
         """The same with shorter steps, which leave every node a chance to stay, and no closures."""
         passages = self._transport.passages
-        is_open = passages.open.any(0)
+        is_open = np.logical_or.reduce(passages.open)
         is_open[passages.ptr[1:] - 1] = np.logical_or.reduceat(is_open, passages.ptr[:-1])
         return replace(self._transport, passages=replace(passages, open=is_open[None]))
 

@@ -1,0 +1,39 @@
+import pytest
+import torch
+
+from tests.cases import as_problem, random_case
+from torch_gsbog.ops.policy import Policy
+from torch_gsbog.ops.potential import FactoredPotential, TablePotential
+
+
+def with_holes(*shape):
+    values = 3 * torch.randn(shape, dtype=torch.float64)
+    return values.masked_fill(torch.rand(shape) < 0.3, -torch.inf)
+
+
+def factored(nodes, steps, offset, lanes=3, rank=5):
+    return FactoredPotential(
+        terminal=with_holes(nodes),
+        lane_weight=torch.randn(lanes, dtype=torch.float64),
+        hops=torch.randint(6, (nodes, lanes), dtype=torch.int32),
+        offset=with_holes(nodes if offset else 0, lanes),
+        reach=with_holes(steps, 6),
+        coefficients=torch.randn(nodes, rank),
+        basis=torch.randn(steps, rank),
+    )
+
+
+@pytest.fixture(params=["table", "factored", "factored with offsets"])
+def policy(request):
+    """A rough policy on a graph with a hub, closures, and nodes that have no way on."""
+    torch.manual_seed(0)
+    case = random_case(0, nodes=60, steps=37, costs=("node", "edge"), per_step=True)
+    case.edge_index[0, :40] = 7
+    case.rate /= 20
+    case.target = case.source
+    walk = as_problem(case).walk
+    walk.log_weight[torch.rand(walk.log_weight.shape) < 0.2] = -torch.inf
+    walk.node_cost[torch.rand(walk.node_cost.shape) < 0.05] = torch.inf
+    if request.param == "table":
+        return Policy(walk, TablePotential(with_holes(walk.steps + 1, walk.num_nodes)))
+    return Policy(walk, factored(walk.num_nodes, walk.steps, offset="offsets" in request.param))

@@ -1,0 +1,83 @@
+"""The native CPU kernels, the scatter kernels and the CUDA kernels give the same results."""
+
+from contextlib import contextmanager
+
+import pytest
+import torch
+
+from torch_gsbog.ops import native
+from torch_gsbog.ops.advance import advance
+from torch_gsbog.ops.policy import Policy
+from torch_gsbog.ops.rollout import rollout
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+def results(policy, particles=500):
+    nodes, device = policy.walk.num_nodes, policy.walk.device
+    start = torch.arange(particles, device=device) * 7 % nodes
+    mass = (torch.arange(nodes, device=device) % 3).double()
+    pushed = [advance(policy, step, mass) for step in (0, 5, policy.walk.steps - 1)]
+    return rollout(policy, start, seed=-5, with_slots=True), pushed
+
+
+def assert_agree(policy, left, right):
+    # A factored potential is evaluated in float32.
+    tolerance = 1e-12 if len(policy.potential) == 1 else 2e-5
+    torch.testing.assert_close(left, right, rtol=tolerance, atol=tolerance, check_device=False)
+
+
+def on_gpu(policy):
+    potential = type(policy.potential)(*(tensor.cuda() for tensor in policy.potential))
+    return Policy(policy.walk.to("cuda"), potential)
+
+
+@contextmanager
+def threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_the_native_kernels_are_built():
+    assert native.available("rollout", torch.device("cpu"))
+
+
+def test_scatter(policy):
+    with native.scatter_kernels():
+        scattered = results(policy)
+    assert_agree(policy, results(policy), scattered)
+
+
+def test_cuda_on_a_simulated_grid(policy, simulated_grid):
+    with simulated_grid():
+        simulated = results(policy)
+    assert_agree(policy, results(policy), simulated)
+
+
+@needs_gpu
+def test_cuda_on_the_callers_stream(policy):
+    assert native.available("rollout", torch.device("cuda"))
+    with torch.cuda.stream(torch.cuda.Stream()):
+        assert_agree(policy, results(policy), results(on_gpu(policy)))
+
+
+@needs_gpu
+def test_scatter_on_a_gpu(policy):
+    with native.scatter_kernels():
+        assert_agree(policy, results(policy), results(on_gpu(policy)))
+
+
+@pytest.mark.parametrize("count", [2, 7])
+def test_any_thread_count_gives_the_same_bits(policy, count):
+    with threads(1):
+        alone = results(policy, particles=3001)
+    with threads(count):
+        torch.testing.assert_close(results(policy, particles=3001), alone, rtol=0, atol=0)
+
+
+def test_more_particles_leave_the_first_ones_as_they_were(policy):
+    assert results(policy, 1000)[0][0][:10].equal(results(policy, 10)[0][0])
