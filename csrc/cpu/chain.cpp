@@ -1,0 +1,99 @@
+// The cells and arcs that carry mass, as torch_gsbog/ops/chain.py describes them.
+#include <algorithm>
+#include <vector>
+
+#include "cpu/parallel.h"
+#include "exp_log.h"
+#include "walk.h"
+
+using namespace gsbog;
+
+namespace {
+
+// Each array has `room` entries, except `arcs_before`, which has one for each level.
+struct Chain {
+  int64_t room;
+  int64_t* cell;
+  double* mass;
+  int32_t* origin;
+  int32_t* end;
+  int32_t* slot;
+  double* probability;
+  int64_t* arcs_before;
+};
+
+// Returns the number of cells, or −1 if there is no room for them.
+GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const double* source,
+                               double floor, const Chain chain) {
+  const int64_t nodes = walk.nodes;
+  int64_t cells = 0, arcs = 0, level_begin = 0;
+  for (int64_t node = 0; node < nodes; ++node) {
+    if (source[node] > 0) chain.cell[cells] = node, chain.mass[cells++] = source[node];
+  }
+  std::vector<double> shares(walk.slots);
+  std::vector<int32_t> latest_cell(nodes, -1);
+  for (int64_t step = 0; step < walk.steps; ++step) {
+    const double *here = table + step * nodes, *next = here + nodes;
+    const double *log_weight = walk.log_weight_at(step), *cost = walk.node_cost_at(step + 1);
+    const int64_t level_end = cells;
+    chain.arcs_before[step] = arcs;
+
+    int64_t moves = 0;
+    for (int64_t from = level_begin; from < level_end; ++from) {
+      const int64_t node = chain.cell[from] - step * nodes;
+      for (int64_t slot = walk.ptr[node]; slot < walk.ptr[node + 1]; ++slot, ++moves) {
+        if (arcs + moves >= chain.room) return -1;
+        const int32_t head = walk.head[slot];
+        shares[moves] = log_weight[slot] + (next[head] - cost[head]) - here[node];
+        chain.origin[arcs + moves] = int32_t(from);
+        chain.slot[arcs + moves] = int32_t(slot);
+      }
+    }
+    if (cells + std::min(moves, nodes) >= chain.room) return -1;
+    for (int64_t i = 0; i < moves; ++i) shares[i] = exp_of_gap(shares[i] > 0 ? 0.0 : shares[i]);
+
+    // Branches here would be mispredicted half the time, so all is written and some is kept.
+    const int64_t first_arc = arcs;
+    for (int64_t i = 0; i < moves; ++i) {
+      const int32_t from = chain.origin[first_arc + i];
+      chain.origin[arcs] = from;
+      chain.slot[arcs] = chain.slot[first_arc + i];
+      chain.probability[arcs] = shares[i];
+      arcs += chain.mass[from] * shares[i] > floor;
+    }
+    for (int64_t arc = first_arc; arc < arcs; ++arc) {
+      const int32_t head = walk.head[chain.slot[arc]], known = latest_cell[head];
+      const bool fresh = known < level_end;
+      chain.cell[cells] = (step + 1) * nodes + head;
+      chain.end[arc] = latest_cell[head] = known + (int32_t(cells) - known) * fresh;
+      cells += fresh;
+    }
+    std::fill(chain.mass + level_end, chain.mass + cells, 0.0);
+    for (int64_t arc = first_arc; arc < arcs; ++arc) {
+      chain.mass[chain.end[arc]] += chain.mass[chain.origin[arc]] * chain.probability[arc];
+    }
+    level_begin = level_end;
+  }
+  chain.arcs_before[walk.steps] = arcs;
+  return cells;
+}
+
+}  // namespace
+
+GSBOG_EXPORT int gsbog_trace(const Walk* walk, const double* table, const double* source,
+                             double floor, const Chain* chain, int64_t* cells, int64_t) {
+  return in_parallel(1, 1, [&](int64_t, int64_t, int64_t) {
+    *cells = trace(*walk, table, source, floor, *chain);
+  });
+}
+
+GSBOG_EXPORT int gsbog_propagate(int64_t arcs, const int32_t* origin, const int32_t* end,
+                                 const double* probability, int64_t forward, double* values,
+                                 int64_t) {
+  if (forward) {
+    for (int64_t i = 0; i < arcs; ++i) values[end[i]] += probability[i] * values[origin[i]];
+  } else {
+    for (int64_t i = arcs - 1; i >= 0; --i) values[origin[i]] += probability[i] * values[end[i]];
+  }
+  return kOk;
+}

@@ -1,0 +1,92 @@
+"""The equilibrium under a user's own cost f(t, p).
+
+Each round takes f as linear in a cell's own mass, which makes it a kind of congestion, solves
+that, and moves the density at which f is taken towards the result.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_gsbog.exact.dual import Charges, Dual, Multipliers
+from torch_gsbog.exact.newton import Ascent
+from torch_gsbog.ops.chain import Chain
+from torch_gsbog.problem import Problem
+
+_PATIENCE = 40
+_LEAST_STIFFNESS = 1e-10
+
+Maximise = Callable[[Dual, Multipliers, float, bool], Ascent]
+
+
+def find_equilibrium(
+    problem: Problem, dual: Dual, start: Multipliers, maximise: Maximise
+) -> tuple[Dual, Ascent]:
+    """The best linearised problem with its solution. `dual` is the problem without f."""
+    progress, fixed = dual.progress, dual.uncharged
+    ascent = maximise(dual, start, 0.1, False)
+    density = _marginals(problem, ascent.chain)
+    best, charged = (dual, ascent._replace(error=math.inf)), torch.zeros_like(density)
+    error, relaxation, change, idle = 1.0, 1.0, None, 0
+    while not progress.exhausted and idle < _PATIENCE:
+        stiffness, offset = _linearise(problem, density)
+        node_cost = fixed.node_cost[fixed.cost_row]
+        node_cost[:-1] += offset
+        levels = torch.arange(fixed.steps + 1, device=fixed.device)
+        walk = fixed._replace(node_cost=node_cost, cost_row=levels)
+        dual = Dual(dual.ends, walk, stiffness, dual.limit, progress)
+        # Start from the same prices in all, wherever the new problem leaves them free.
+        warm = change is not None
+        carried = (charged - offset).nan_to_num(0, 0, 0) * ((stiffness > 0) & (density > 0) & warm)
+        cells = carried.flatten().nonzero().squeeze(1)
+        point = ascent.point._replace(prices=Charges(cells, carried.flatten()[cells]))
+        ascent = maximise(dual, point, max(0.03 * min(error, 1), 0.3 * progress.tol), warm)
+
+        mass, charged = _marginals(problem, ascent.chain), offset
+        charged.view(-1).index_add_(0, *ascent.point.prices)
+        error = max(ascent.error, _mispricing(charged, _prices(problem, mass), mass))
+        progress.iterated(error)
+        idle = 0 if error < 0.9 * best[1].error else idle + 1
+        if not error >= best[1].error:
+            best = dual, ascent._replace(error=error)
+        if error <= progress.tol:
+            break
+        change, before = (mass - density).flatten(), change
+        if before is not None:
+            # Aitken's rule: the secant through the last two changes.
+            turn = change - before
+            secant = (-relaxation * (before @ turn) / (turn @ turn)).item()
+            relaxation = min(1.0, max(secant, 0.1 * relaxation)) if secant > 0 else 1.0
+        density = density.lerp(mass, relaxation)
+    return best
+
+
+def _marginals(problem: Problem, chain: Chain) -> Tensor:
+    mass = chain.mass.new_zeros(problem.steps + 1, problem.num_nodes)
+    mass.view(-1).index_copy_(0, chain.cell, chain.mass)
+    return mass[:-1]
+
+
+def _prices(problem: Problem, density: Tensor) -> Tensor:
+    """What a particle pays at each cell, [steps, N]."""
+    dt = problem.dt
+    return dt * torch.stack([problem.terms.price(k * dt, mass) for k, mass in enumerate(density)])
+
+
+def _linearise(problem: Problem, density: Tensor) -> tuple[Tensor, Tensor]:
+    """The stiffness and offset with price ≈ offset + stiffness · mass. It never falls with mass."""
+    # Large enough to show in float32, which the function may use.
+    nudge = 1e-3 * (density + 1e-3 / problem.num_nodes)
+    price = _prices(problem, density)
+    stiffness = ((_prices(problem, density + nudge) - price) / nudge).nan_to_num_(0, 0, 0)
+    stiffness.masked_fill_(stiffness < _LEAST_STIFFNESS, 0.0)
+    return stiffness, price - stiffness * density
+
+
+def _mispricing(charged: Tensor, due: Tensor, mass: Tensor) -> float:
+    """By what share the prices that a particle pays differ from those that the density implies."""
+    met = mass > 0
+    charged, due, mass = charged[met], due[met], mass[met]
+    return ((charged - due).abs() @ mass / (1 + charged.abs() @ mass)).item()

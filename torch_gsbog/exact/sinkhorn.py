@@ -1,0 +1,77 @@
+"""Sinkhorn's iteration on whole sweeps, with Anderson's acceleration, for many terminals."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_gsbog.bridge.ends import Ends
+from torch_gsbog.bridge.scalings import Fit
+from torch_gsbog.exact.progress import Progress
+from torch_gsbog.ops.sweep import sweep_table
+from torch_gsbog.ops.walk import Walk
+
+_MEMORY = 20
+
+
+def accelerated_sinkhorn(ends: Ends, walk: Walk, progress: Progress, patience: int) -> Fit:
+    """Iterate until `tol`, or until `patience` iterations have not cut the error tenfold."""
+    backwards, back_span = walk.reverse(), ends.span.reverse(walk.steps)
+    final_cost = walk.node_cost_at(walk.steps)[ends.targets]
+
+    def weigh(scaling: Tensor) -> tuple[Tensor, float]:
+        table = sweep_table(walk, ends.span, ends.terminal(scaling), walk.steps, progress.swept)
+        log_weights = ends.log_weights(walk, table)
+        return log_weights, ends.dual_value(scaling, log_weights)
+
+    def log_arrivals(scaling: Tensor, log_weights: Tensor) -> Tensor:
+        initial = torch.full_like(ends.source, -torch.inf)
+        initial[ends.sources] = ends.supply.log() - log_weights
+        table = sweep_table(backwards, back_span, initial, walk.steps, progress.swept)
+        return table[0, ends.targets] - final_cost + scaling
+
+    scaling = ends.demand.log()
+    log_weights, value = weigh(scaling)
+    best, history, errors = Fit(scaling, math.inf), _Anderson(ends.demand.sqrt()), []
+    while not progress.exhausted:
+        log_arrived = log_arrivals(scaling, log_weights)
+        error = 0.5 * (log_arrived.exp() - ends.demand).abs().sum().item()
+        progress.iterated(error)
+        best = Fit(scaling, error) if error < best.error else best
+        errors.append(best.error)
+        stalled = len(errors) > patience and errors[-1] > 0.1 * errors[-patience - 1]
+        step = ends.demand.log() - log_arrived
+        if error <= progress.tol or stalled or not bool(step.isfinite().all()):
+            break
+        plain, before = scaling + step, value
+        scaling = history.extrapolate(plain, step)
+        log_weights, value = weigh(scaling)
+        # The plain step never lowers the dual, so it is the one to fall back on.
+        if not value >= before - 1e-13 * (1 + abs(before)):
+            history.forget()
+            scaling = plain
+            log_weights, value = weigh(scaling)
+    return best
+
+
+class _Anderson:
+    """Mixes the last few iterates so that their steps cancel as far as they can."""
+
+    def __init__(self, weight: Tensor) -> None:
+        self._weight = weight
+        self._iterates: list[Tensor] = []
+        self._steps: list[Tensor] = []
+
+    def forget(self) -> None:
+        del self._iterates[:-1], self._steps[:-1]
+
+    def extrapolate(self, iterate: Tensor, step: Tensor) -> Tensor:
+        self._iterates = [*self._iterates[-_MEMORY:], iterate]
+        self._steps = [*self._steps[-_MEMORY:], step * self._weight]
+        if len(self._steps) == 1:
+            return iterate
+        changes = torch.stack(self._steps).diff(dim=0)
+        gram = changes @ changes.T
+        gram.diagonal().mul_(1 + 1e-10).add_(1e-300)
+        mix = torch.linalg.solve_ex(gram, changes @ self._steps[-1]).result
+        return iterate - mix @ torch.stack(self._iterates).diff(dim=0)

@@ -1,0 +1,154 @@
+"""A policy cut down to where its mass goes, on which linear passes are cheap.
+
+A *cell* is a node at a level, and an *arc* a move at a step. Most of them carry next to nothing.
+"""
+
+import ctypes
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gsbog.ops import native
+from torch_gsbog.ops.policy import Policy
+from torch_gsbog.ops.potential import TablePotential
+from torch_gsbog.ops.segments import segment_sum
+from torch_gsbog.ops.walk import Walk, WalkView
+
+# Cells, arcs and slots are counted in 32 bits.
+_MOST_ARCS = 2**31 - 1
+
+
+class Chain(NamedTuple):
+    """Cells in the order of their levels, and arcs in the order of their steps."""
+
+    cell: Tensor  # int64 [cells]: level · N + node
+    mass: Tensor  # float64 [cells]
+    origin: Tensor  # int32 [arcs]: position of the cell that the arc leaves
+    end: Tensor  # int32 [arcs]
+    slot: Tensor  # int32 [arcs]
+    probability: Tensor  # float64 [arcs]
+    arcs_before: Tensor  # int64 [steps + 1]: at earlier steps
+
+    def flow(self) -> Tensor:
+        return self.mass.index_select(0, self.origin).mul_(self.probability)
+
+    def push(self, values: Tensor) -> Tensor:
+        """What each cell holds if `values` are put in at the cells and flow on with the mass."""
+        return self._propagate(values, forward=True)
+
+    def pull(self, values: Tensor) -> Tensor:
+        """The expected sum of `values` over each cell and those that a particle visits after it."""
+        return self._propagate(values, forward=False)
+
+    def _propagate(self, values: Tensor, forward: bool) -> Tensor:
+        run = _propagate if native.available("propagate", values.device) else _propagate_scatter
+        return run(list(self), values, forward)
+
+
+def trace(walk: Walk, table: Tensor, source: Tensor, floor: float, expected_arcs: int = 0) -> Chain:
+    """Push `source` through the policy of a swept table, and drop every flow below `floor`."""
+    run = _trace if native.available("trace", source.device) else _trace_scatter
+    return Chain(*run(list(walk), table, source, max(floor, 1e-300), expected_arcs))
+
+
+def _trace_scatter(
+    walk: list[Tensor], table: Tensor, source: Tensor, floor: float, expected_arcs: int
+) -> list[Tensor]:
+    policy = Policy(Walk(*walk), TablePotential(table))
+    nodes = source.nonzero().squeeze(1)
+    cells, masses, arcs, arcs_before, first = [nodes], [source[nodes]], [], [0], 0
+    for step in range(policy.walk.steps):
+        owner, slot, log_prob, backup = policy.choices(step, nodes)
+        probability = log_prob.exp() * (backup > -torch.inf)[owner]
+        flow = masses[-1][owner] * probability
+        kept = (flow > floor).nonzero().squeeze(1)
+        origin, first = first + owner[kept], first + len(nodes)
+        nodes, end = policy.walk.head[slot[kept]].long().unique(return_inverse=True)
+        cells.append((step + 1) * len(source) + nodes)
+        masses.append(segment_sum(flow[kept], end, len(nodes)))
+        arcs.append((origin.int(), (first + end).int(), slot[kept].int(), probability[kept]))
+        arcs_before.append(arcs_before[-1] + len(kept))
+    columns = (cells, masses, *zip(*arcs, strict=True))
+    return [*map(torch.cat, columns), nodes.new_tensor(arcs_before)]
+
+
+class ChainView(ctypes.Structure):
+    """`Chain` in csrc/cpu/chain.cpp."""
+
+    _fields_ = [("room", ctypes.c_int64), *((name, ctypes.c_void_p) for name in Chain._fields)]
+
+
+def _empty_chain(source: Tensor, cells: int, arcs: int, steps: int) -> list[Tensor]:
+    return [
+        source.new_empty(cells, dtype=torch.int64),
+        source.new_empty(cells),
+        *(source.new_empty(arcs, dtype=torch.int32) for _ in range(3)),
+        source.new_empty(arcs),
+        source.new_empty(steps + 1, dtype=torch.int64),
+    ]
+
+
+@torch.library.custom_op("torch_gsbog::trace", mutates_args=())
+def _trace(
+    walk: list[Tensor], table: Tensor, source: Tensor, floor: float, expected_arcs: int
+) -> list[Tensor]:
+    view = WalkView(walk)
+    room, cells = 2 * max(expected_arcs, view.nodes, view.slots), torch.tensor(-1)
+    while cells < 0:
+        if room > _MOST_ARCS:
+            raise MemoryError(f"The mass spreads over more than {_MOST_ARCS // 4} moves in all.")
+        chain = _empty_chain(source, room, room, view.steps)
+        native.call(
+            "trace",
+            source.device,
+            view,
+            native.address(table, torch.float64, view.steps + 1, view.nodes),
+            native.address(source, torch.float64, view.nodes),
+            floor,
+            ChainView(room, *(part.data_ptr() for part in chain)),
+            native.address(cells, torch.int64),
+        )
+        room *= 4
+    sizes = 2 * [int(cells)] + 4 * [int(chain[-1][-1])] + [view.steps + 1]
+    return [part.resize_(size) for part, size in zip(chain, sizes, strict=True)]
+
+
+@_trace.register_fake
+def _(
+    walk: list[Tensor], table: Tensor, source: Tensor, floor: float, expected_arcs: int
+) -> list[Tensor]:
+    cells, arcs = (torch.library.get_ctx().new_dynamic_size() for _ in range(2))
+    return _empty_chain(source, cells, arcs, table.size(0) - 1)
+
+
+def _propagate_scatter(chain: list[Tensor], values: Tensor, forward: bool) -> Tensor:
+    _, _, origin, end, _, probability, arcs_before = chain
+    steps = [slice(*bounds) for bounds in pairwise(arcs_before.tolist())]
+    if not forward:
+        origin, end, steps = end, origin, steps[::-1]
+    values = values.clone()
+    for arcs in steps:
+        values.index_add_(0, end[arcs], probability[arcs] * values[origin[arcs]])
+    return values
+
+
+@torch.library.custom_op("torch_gsbog::propagate", mutates_args=())
+def _propagate(chain: list[Tensor], values: Tensor, forward: bool) -> Tensor:
+    cell, _, origin, end, _, probability, _ = chain
+    values, arcs = values.clone(), len(origin)
+    native.call(
+        "propagate",
+        values.device,
+        arcs,
+        native.address(origin, torch.int32, arcs),
+        native.address(end, torch.int32, arcs),
+        native.address(probability, torch.float64, arcs),
+        int(forward),
+        native.address(values, torch.float64, len(cell)),
+    )
+    return values
+
+
+_propagate.register_fake(lambda chain, values, forward: torch.empty_like(values))

@@ -1,0 +1,44 @@
+"""An exact policy whose table of potentials is too large to hold."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_gsbog.ops.policy import Policy, WindowedPolicy
+from torch_gsbog.ops.potential import TablePotential
+from torch_gsbog.ops.sweep import OnProgress, Span, sweep_table
+from torch_gsbog.ops.walk import Walk
+
+# Half a gigabyte.
+MOST_TABLE_CELLS = 2**26
+
+
+class CheckpointedPolicy(NamedTuple):
+    """Keeps about √steps levels, and sweeps the others again a window at a time."""
+
+    walk: Walk
+    checkpoints: Tensor  # float64 [⌈steps / stride⌉ + 1, N]: Y at each stride and at the end
+    stride: int
+
+    def windows(self, start: int = 0) -> Iterator[tuple[int, Policy]]:
+        for index in range(start // self.stride, len(self.checkpoints) - 1):
+            first = index * self.stride
+            walk = self.walk.window(first, min(first + self.stride, self.walk.steps))
+            table = sweep_table(walk, Span.whole(walk), self.checkpoints[index + 1])
+            yield first, Policy(walk, TablePotential(table))
+
+
+def table_fits(walk: Walk) -> bool:
+    return (walk.steps + 1) * walk.num_nodes <= MOST_TABLE_CELLS
+
+
+def swept_policy(
+    walk: Walk, span: Span, terminal: Tensor, on_progress: OnProgress | None = None
+) -> WindowedPolicy:
+    """The policy whose potential solves the recursion from `terminal` [N] back."""
+    if table_fits(walk):
+        return Policy(walk, TablePotential(sweep_table(walk, span, terminal, 1, on_progress)))
+    stride = math.isqrt(walk.steps)
+    return CheckpointedPolicy(walk, sweep_table(walk, span, terminal, stride, on_progress), stride)

@@ -1,0 +1,162 @@
+"""The backward recursion of the log potential, for several terminal conditions (*lanes*) at once.
+
+Y_k(x) = log Σ_y exp(log_weight(x→y) − node_cost_{k+1}(y) + Y_{k+1}(y)). Nothing but logarithms is
+ever stored, so nothing underflows. A forward sweep is the same on `walk.reverse()`.
+"""
+
+import ctypes
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_gsbog.ops import native
+from torch_gsbog.ops.segments import segment_logsumexp
+from torch_gsbog.ops.walk import Walk, WalkView
+
+LANE_WIDTHS = (1, 4, 8, 12, 16)
+# One call of the kernel takes at most a few tenths of a second, so that Ctrl-C is heard.
+_TERMS_PER_CALL = 2**27
+
+OnProgress = Callable[[float], None]
+"""Is told what share of a long sweep is done."""
+
+
+class Span(NamedTuple):
+    """The levels at which each node's potential is needed, as two int32 [N].
+
+    A particle cannot be at a node before `earliest`, nor get from it to a terminal after `latest`.
+    """
+
+    earliest: Tensor
+    latest: Tensor
+
+    @classmethod
+    def whole(cls, walk: Walk) -> "Span":
+        zeros = walk.head.new_zeros(walk.num_nodes)
+        return cls(zeros, zeros + walk.steps)
+
+    def reverse(self, steps: int) -> "Span":
+        return Span(steps - self.latest, steps - self.earliest)
+
+
+def sweep_lanes(
+    walk: Walk,
+    span: Span,
+    starts: Tensor,
+    ends: Tensor,
+    on_progress: OnProgress | None = None,
+) -> Tensor:
+    """The log of the weight of all paths from each of `starts` to each of `ends`."""
+    columns = []
+    for done, group in enumerate(groups := ends.split(LANE_WIDTHS[-1])):
+        width = next(width for width in LANE_WIDTHS if width >= len(group))
+        arrival = _minus_infinity(walk, 2, walk.num_nodes, width)
+        lane = torch.arange(len(group), device=walk.device)
+        arrival[walk.steps % 2, group, lane] = -walk.node_cost_at(walk.steps)[group]
+        for share in _run(walk, span, arrival, arrival.new_empty(0, walk.num_nodes), 1):
+            if on_progress:
+                on_progress((done + share) / len(groups))
+        columns.append(arrival[0, starts, : len(group)])
+    return torch.cat(columns, dim=1)
+
+
+def sweep_table(
+    walk: Walk,
+    span: Span,
+    terminal: Tensor,
+    stride: int = 1,
+    on_progress: OnProgress | None = None,
+) -> Tensor:
+    """Y at levels 0, stride, 2·stride and so on, and at the last, where it is `terminal` [N].
+
+    Outside the span it is minus infinity.
+    """
+    table = _minus_infinity(walk, -(-walk.steps // stride) + 1, walk.num_nodes)
+    table[-1] = terminal
+    arrival = _minus_infinity(walk, 2, walk.num_nodes, 1)
+    arrival[walk.steps % 2, :, 0] = terminal - walk.node_cost_at(walk.steps)
+    for share in _run(walk, span, arrival, table, stride):
+        if on_progress:
+            on_progress(share)
+    return table
+
+
+def _run(walk: Walk, span: Span, arrival: Tensor, table: Tensor, stride: int) -> Iterator[float]:
+    run = _native if native.available("sweep", walk.device) else _scatter
+    steps_per_call = max(1, _TERMS_PER_CALL // (walk.num_slots * max(arrival.size(2), 4) // 4))
+    for last in range(walk.steps, 0, -steps_per_call):
+        first = max(last - steps_per_call, 0)
+        run(list(walk), list(span), arrival, table, stride, first, last)
+        yield 1 - first / walk.steps
+
+
+def _minus_infinity(walk: Walk, *shape: int) -> Tensor:
+    if walk.device.type != "cpu":
+        return walk.log_weight.new_full(shape, -torch.inf)
+    # NumPy asks the system for huge pages, which spare a large sweep most of its TLB misses.
+    size = int(np.prod(shape))
+    memory = torch.from_numpy(np.empty(size + 8))
+    to_cache_line = -memory.data_ptr() % 64 // 8
+    return memory[to_cache_line : to_cache_line + size].view(shape).fill_(-torch.inf)
+
+
+def _scatter(
+    walk: list[Tensor],
+    span: list[Tensor],
+    arrival: Tensor,
+    table: Tensor,
+    stride: int,
+    first: int,
+    last: int,
+) -> None:
+    """Go from level `last` to `first`. `arrival[k % 2]`, [N, lanes], is Y_k less the node cost."""
+    graph, (earliest, latest) = Walk(*walk), span
+    tail, head = graph.tail(), graph.head.long()
+    for step in reversed(range(first, last)):
+        logits = graph.log_weight_at(step)[:, None] + arrival[(step + 1) % 2][head]
+        potential = segment_logsumexp(logits, tail, graph.num_nodes)
+        needed = (earliest <= step) & (step <= latest)
+        values = potential - graph.node_cost_at(step)[:, None]
+        arrival[step % 2] = values.where(needed[:, None], arrival[step % 2])
+        if len(table) and step % stride == 0:
+            table[step // stride] = potential[:, 0].where(needed, table[step // stride])
+
+
+class SweepView(ctypes.Structure):
+    """`Sweep` in csrc/sweep.h."""
+
+    _fields_ = [
+        *((name, ctypes.c_int64) for name in ("lanes", "stride")),
+        *((name, ctypes.c_void_p) for name in ("earliest", "latest", "arrival", "table")),
+    ]
+
+
+@torch.library.custom_op("torch_gsbog::sweep", mutates_args=("arrival", "table"))
+def _native(
+    walk: list[Tensor],
+    span: list[Tensor],
+    arrival: Tensor,
+    table: Tensor,
+    stride: int,
+    first: int,
+    last: int,
+) -> None:
+    view, lanes = WalkView(walk), arrival.size(-1)
+    widths = (1,) if len(table) else LANE_WIDTHS
+    if lanes not in widths or stride < 1 or not 0 <= first <= last <= view.steps:
+        raise ValueError(
+            f"A sweep takes {widths} lanes, a positive stride and levels from 0 to {view.steps}, "
+            f"but got {lanes} lanes, stride {stride} and levels {first} to {last}."
+        )
+    rows = -(-view.steps // stride) + 1
+    sweep = SweepView(
+        lanes,
+        stride,
+        *(native.address(levels, torch.int32, view.nodes) for levels in Span(*span)),
+        native.address(arrival, torch.float64, 2, view.nodes, lanes),
+        native.address(table, torch.float64, rows, view.nodes) if len(table) else None,
+    )
+    native.call("sweep", arrival.device, view, sweep, first, last)
