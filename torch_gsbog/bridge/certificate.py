@@ -68,7 +68,9 @@ def _with_prices(problem: Problem, policy: WindowedPolicy) -> tuple[Walk, float]
         node_cost[k] += dt * terms.price(k * dt, step.before)
         squares += (step.before @ (step.before * terms.crowdable)).item()
     levels = torch.arange(walk.steps + 1, device=walk.device)
-    return walk._replace(node_cost=node_cost, cost_row=levels), 0.5 * terms.congestion * dt * squares
+    return walk._replace(
+        node_cost=node_cost, cost_row=levels
+    ), 0.5 * terms.congestion * dt * squares
 
 
 def _last_level(policy: WindowedPolicy, nodes: Tensor) -> Tensor:

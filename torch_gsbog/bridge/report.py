@@ -15,6 +15,11 @@ class Report:
     Attributes:
         terminal_tv: Total variation between where the mass ends and the target.
         objective: `kl + cost + congestion_cost`.
+        lower_bound: No policy that meets the target and the capacities has a lower objective.
+            None under a user's own `f(t, p)`, whose equilibrium minimises nothing.
+        gap: `objective - lower_bound`: at most how far from optimal the policy is. Under a user's
+            `f`, at most what particles could gain by a change of route if `f` kept its values.
+            A policy that misses the target or overloads an edge can have a gap below zero.
         kl: KL divergence of the paths from the reference paths.
         cost: Expected node, edge, terminal and user-defined costs.
         congestion_cost: (weight / 2) · Δt · Σ p², under `Congestion`.
@@ -27,6 +32,8 @@ class Report:
 
     terminal_tv: float
     objective: float
+    lower_bound: float | None
+    gap: float
     kl: float
     cost: float
     congestion_cost: float
@@ -36,7 +43,9 @@ class Report:
     sampled: SampledMetrics
 
 
-def build_report(problem: Problem, summary: Summary, sampled: SampledMetrics) -> Report:
+def build_report(
+    problem: Problem, summary: Summary, bound: float, sampled: SampledMetrics
+) -> Report:
     crowdable = problem.terms.crowdable
     load = None
     if problem.capacity is not None:
@@ -45,6 +54,8 @@ def build_report(problem: Problem, summary: Summary, sampled: SampledMetrics) ->
     return Report(
         terminal_tv=metrics.total_variation(summary.arrived, problem.target),
         objective=summary.objective,
+        lower_bound=None if problem.terms.functions else bound,
+        gap=summary.objective - bound,
         kl=summary.kl,
         cost=summary.cost,
         congestion_cost=summary.congestion_cost,

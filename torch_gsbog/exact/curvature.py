@@ -33,7 +33,9 @@ class Covariance:
         paid = (chain.mass * own).index_add_(0, self._end, self._flow * on_arcs)
         paid[starts] -= chain.mass[starts] * ahead[starts]
         behind = chain.push(paid)
-        by_arc = self._probability * behind[self._origin] + self._flow * (on_arcs + ahead[self._end])
+        by_arc = self._probability * behind[self._origin] + self._flow * (
+            on_arcs + ahead[self._end]
+        )
         by_cell = behind.addcmul_(chain.mass, ahead.sub_(own))
         return torch.cat([by_cell.index_select(0, self._cells), by_arc])
 

@@ -62,7 +62,11 @@ class Model:
         mispriced = (implied - prices).abs() @ (mass + prices.abs() / stiffness) / 2
         misloaded = torch.maximum(flow / limit - 1, torch.minimum(tolls, 1 - flow / limit))
         missed = self.gradient[: len(ends.targets)].abs().sum() + (1 - arrived.sum()).abs()
-        errors = [missed / 2, mispriced / (1 + implied @ mass), *misloaded.topk(min(1, len(flow)))[0]]
+        errors = [
+            missed / 2,
+            mispriced / (1 + implied @ mass),
+            *misloaded.topk(min(1, len(flow)))[0],
+        ]
         self.error: float = torch.stack(errors).max().nan_to_num(torch.inf).item()
 
     def step(self, radius: float, accuracy: float) -> Tensor:

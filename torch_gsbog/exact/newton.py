@@ -93,9 +93,7 @@ def _ascend(dual: Dual, point: Multipliers, tol: float, refute: Refute) -> Ascen
             length *= min(0.5, top) if top > 0.1 else 0.1
         else:
             length, gain = 0.1, 0.0
-        if DEBUG: print(f"err {error:.2e} arcs {arcs} vars {model._sizes} radius {radius:.2g} step {step.abs().max():.2g} len {length:.2g} ratio {gain/(slope*length+1e-300):.2f} value {value:.6f}")
         if length < 1:
             radius = max(min(radius, 4 * step.abs().max().item()) * max(length, 0.25), 1e-3)
         elif gain > 0.4 * slope - noise:
             radius = min(2 * radius, reach)
-DEBUG=False

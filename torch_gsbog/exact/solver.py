@@ -26,7 +26,7 @@ from torch_gsbog.ops.sweep import Span
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 from torch_gsbog.problem.checks import as_count, as_number
-from torch_gsbog.problem.memory import require_memory
+from torch_gsbog.memory import require_memory
 
 # This many lanes cost about as much as a dozen of Sinkhorn's iterations.
 _FEW_LANES = 64
@@ -108,7 +108,6 @@ def _solve_charged(problem: Problem, ends: Ends, progress: Progress) -> _Solutio
         f"Exact prices for {walk.num_nodes} nodes at {walk.steps} steps",
         8 * walk.steps * (6 * walk.num_nodes + (0 if limit is None else 2 * walk.num_slots)),
         "Use fewer steps, or learn the bridge with GSBoG.",
-        walk.device,
     )
     stiffness = None
     if terms.congestion > 0:
@@ -140,7 +139,9 @@ def _rounding(problem: Problem, scaling: Tensor) -> float:
     walk = problem.walk
     costs = torch.cat([walk.log_weight.flatten(), walk.node_cost.flatten()])
     largest = costs.nan_to_num_(0, 0, 0).abs_().max().item() * walk.steps
-    return 2e-16 * walk.steps**0.5 * (1 + largest + scaling.abs().sum().item() / max(len(scaling), 1))
+    return (
+        2e-16 * walk.steps**0.5 * (1 + largest + scaling.abs().sum().item() / max(len(scaling), 1))
+    )
 
 
 def _pushed_error(problem: Problem, policy: WindowedPolicy) -> float:
