@@ -44,7 +44,7 @@ def _native(
     arrived, flow, log_prob = _outputs(walk, potential, step, mass)
     native.call(
         "advance",
-        mass.device,
+        native.common_device(mass, *walk, *potential),
         *policy.views(),
         step,
         native.address(mass, torch.float64, policy.walk.num_nodes),

@@ -5,11 +5,11 @@ The libraries know nothing of torch, so one binary serves every torch version.
 
 import ctypes
 import functools
-import importlib.util
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -19,9 +19,8 @@ _OUT_OF_MEMORY = 1
 _scatter_only = os.environ.get("GSBOG_KERNELS") == "scatter"
 
 
-@functools.cache
-def _library(device_type: str) -> ctypes.CDLL | None:
-    spec = importlib.util.find_spec(f"torch_gsbog._{device_type}")
+def _load(device_type: str) -> ctypes.CDLL | None:
+    spec = find_spec(f"torch_gsbog._{device_type}")
     reason = "were not built"
     if spec is not None and spec.origin is not None:
         try:
@@ -35,6 +34,9 @@ def _library(device_type: str) -> ctypes.CDLL | None:
             stacklevel=2,
         )
     return None
+
+
+_library = functools.cache(_load)
 
 
 def available(kernel: str, device: torch.device) -> bool:
@@ -67,6 +69,14 @@ def address(tensor: Tensor, dtype: torch.dtype, *shape: int) -> ctypes.c_void_p:
             f"{tensor.dtype} of shape {list(tensor.shape)} and strides {list(tensor.stride())}."
         )
     return ctypes.c_void_p(tensor.data_ptr())
+
+
+def common_device(*tensors: Tensor) -> torch.device:
+    """The device of a kernel's buffers. It could not read those of another."""
+    devices = {tensor.device for tensor in tensors}
+    if len(devices) > 1:
+        raise ValueError(f"A kernel got tensors on {sorted(map(str, devices))}. Use one device.")
+    return devices.pop()
 
 
 def call(kernel: str, device: torch.device, *arguments: Any) -> None:

@@ -3,6 +3,8 @@
 A draw depends only on (seed, level, index), so not on the thread or device that makes it.
 """
 
+import operator
+
 import torch
 from torch import Tensor
 
@@ -26,7 +28,12 @@ def _mix(bits: Tensor) -> Tensor:
 
 def resolve_seed(seed: int | None) -> int:
     """The seed as 64 signed bits; without one, a draw from torch's global generator."""
-    return int(torch.randint(2**62, ())) if seed is None else _signed(int(seed))
+    if seed is None:
+        return int(torch.randint(2**62, ()))
+    try:
+        return _signed(operator.index(seed))
+    except TypeError:
+        raise ValueError(f"seed is {seed!r}. Pass a whole number, or None.") from None
 
 
 def random_bits(seed: int, level: int, index: Tensor) -> Tensor:

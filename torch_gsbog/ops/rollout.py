@@ -94,7 +94,7 @@ def _native(
     paths, slots = _outputs(walk, potential, start, seed, first, with_slots)
     native.call(
         "rollout",
-        start.device,
+        native.common_device(start, *walk, *potential),
         *policy.views(),
         native.address(start, torch.int64, -1),
         len(start),

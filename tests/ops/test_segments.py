@@ -1,0 +1,36 @@
+import pytest
+import torch
+
+from torch_gsbog.ops import segments
+
+INF = torch.inf
+
+
+@pytest.fixture(params=["torch", "torch_scatter"], autouse=True)
+def backend(request, monkeypatch):
+    if request.param == "torch":
+        monkeypatch.setattr(segments, "torch_scatter", None)
+    else:
+        assert segments.torch_scatter is pytest.importorskip("torch_scatter")
+
+
+def test_empty_and_forbidden_segments():
+    values = torch.tensor([1.0, -INF, 1000, -INF, 1000, -INF], requires_grad=True)
+    index = torch.tensor([0, 0, 3, 2, 3, 2])
+    assert segments.segment_max(values, index, 5).tolist() == [1, -INF, -INF, 1000, -INF]
+    total = segments.segment_logsumexp(values, index, 5)
+    assert total.tolist() == pytest.approx([1, -INF, -INF, 1000.693147, -INF])
+    total.backward(torch.ones(5))
+    assert values.grad.tolist() == [1, 0, 0.5, 0, 0.5, 0]
+
+
+def test_columns_are_reduced_apart():
+    values, index = torch.randn(6, 3), torch.tensor([1, 0, 1, 0, 1, 0])
+    pairs = values.view(3, 2, 3).flip(1)
+    torch.testing.assert_close(segments.segment_sum(values, index, 2), pairs.sum(0))
+    torch.testing.assert_close(segments.segment_logsumexp(values, index, 2), pairs.logsumexp(0))
+
+
+def test_no_values():
+    nothing = torch.zeros(0, dtype=torch.long)
+    assert segments.segment_logsumexp(nothing.double(), nothing, 2).tolist() == [-INF, -INF]
