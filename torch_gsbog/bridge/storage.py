@@ -23,6 +23,7 @@ def save(bridge: Bridge, path: FilePath) -> None:
         "version": _VERSION,
         "problem": pack_problem(bridge),
         "policy": pack_policy(bridge._policy),
+        "optimal": bridge._optimal,
     }
     write_archive(content, path)
 
@@ -46,7 +47,7 @@ def load(path: FilePath) -> Bridge:
         )
     try:
         problem = unpack_problem(content["problem"])
-        return Bridge(problem, unpack_policy(content["policy"], problem))
+        return Bridge(problem, unpack_policy(content["policy"], problem), bool(content["optimal"]))
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(
             f"{path} is damaged ({type(error).__name__}: {error}). Save the bridge again."

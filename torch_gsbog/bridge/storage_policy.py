@@ -1,12 +1,15 @@
 """A policy as tensors."""
 
+import math
 from typing import Any
 
 from torch_gsbog.bridge.storage_file import stored
+from torch_gsbog.ops.checkpoints import CheckpointedPolicy
 from torch_gsbog.ops.policy import Policy, WindowedPolicy
 from torch_gsbog.ops.potential import FactoredPotential, TablePotential
 from torch_gsbog.ops.validate import validate_potential, validate_walk
 from torch_gsbog.problem import Problem
+from torch_gsbog.problem.checks import as_count
 
 _POTENTIALS = {"table": TablePotential, "factored": FactoredPotential}
 _WEIGHTS = ("log_weight", "weight_row", "node_cost", "cost_row")
@@ -16,13 +19,15 @@ def pack_policy(policy: WindowedPolicy) -> dict[str, Any]:
     # A solver may have folded prices into the weights, so they need not be the problem's own.
     # They are saved in the order of the graph's edges, whatever order the kernels keep.
     walk = policy.walk._replace(log_weight=policy.walk.by_move(policy.walk.log_weight))
-    assert isinstance(policy, Policy)
+    saved = {"walk": {name: stored(getattr(walk, name)) for name in _WEIGHTS}}
+    if isinstance(policy, CheckpointedPolicy):
+        levels = {"checkpoints": stored(policy.checkpoints), "stride": policy.stride}
+        return {**saved, "kind": "checkpointed", **levels}
+    if not isinstance(policy, Policy):
+        raise TypeError(f"The file format has no place for a {type(policy).__name__}.")
     kind = next(name for name, form in _POTENTIALS.items() if isinstance(policy.potential, form))
-    return {
-        "kind": kind,
-        "walk": {name: stored(getattr(walk, name)) for name in _WEIGHTS},
-        "potential": {name: stored(part) for name, part in policy.potential._asdict().items()},
-    }
+    parts = {name: stored(part) for name, part in policy.potential._asdict().items()}
+    return {**saved, "kind": kind, "potential": parts}
 
 
 def unpack_policy(saved: dict[str, Any], problem: Problem) -> WindowedPolicy:
@@ -31,6 +36,12 @@ def unpack_policy(saved: dict[str, Any], problem: Problem) -> WindowedPolicy:
     if walk.steps != problem.steps:
         raise ValueError(f"the policy has {walk.steps} steps and the problem {problem.steps}")
     walk = walk._replace(log_weight=walk.log_weight.index_select(1, walk.move))
+    if saved["kind"] == "checkpointed":
+        stride = as_count("stride", saved["stride"])
+        # The checkpoints are the table of a walk with one step for each window.
+        windows = walk.window(0, math.ceil(walk.steps / stride))
+        validate_potential(TablePotential(saved["checkpoints"]), windows)
+        return CheckpointedPolicy(walk, saved["checkpoints"], stride)
     potential = _POTENTIALS[saved["kind"]](**saved["potential"])
     validate_potential(potential, walk)
     return Policy(walk, potential)

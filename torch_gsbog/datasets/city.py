@@ -15,7 +15,7 @@ _STREET_CAPACITY, _AVENUE_CAPACITY = 20.0, 40.0
 _VEHICLES = 1200.0
 
 
-def city(size: int = 20, bridges: int = 3, depots: int = 3, shops: int = 4, seed: int = 0) -> Data:
+def city(size: int = 20, bridges: int = 3, depots: int = 3, shops: int = 3, seed: int = 0) -> Data:
     """Two-way streets with depots on the west bank of a river and shops on the east.
 
     Depots and shops lie towards the middle, so that the shortest routes share one bridge.

@@ -82,6 +82,8 @@ def edge_figures(bridge: Bridge) -> dict[str, Tensor]:
         carried = (problem.terms.units or problem.total) * peak
         figures["capacity"] = problem.capacity
         figures["load"] = torch.where(carried > 0, carried / problem.capacity, 0.0)
+    if problem.flow_limit is not None:
+        figures["peak_toll"] = bridge.tolls().amax(dim=0)
     return figures
 
 

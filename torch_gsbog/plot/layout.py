@@ -30,15 +30,21 @@ def positions(problem: Problem, pos: Tensor | None = None) -> np.ndarray:
     if not known.any():
         return _face_right(_by_hops(problem), problem)
     points[~known] = np.nan
-    if _in_degrees(points[known]):
+    if is_geographic(points):
         points[:, 0] *= np.cos(np.radians(points[known, 1].mean()))
     return points
 
 
-def _in_degrees(points: np.ndarray) -> bool:
-    """Drawings and grids lie around their origin, and places on Earth lie far from it."""
-    in_range = (np.abs(points) <= (180, 90)).all()
-    return bool(in_range and np.abs(points.mean(axis=0)).max() > np.ptp(points, axis=0).max())
+def is_geographic(pos: Tensor | np.ndarray | None) -> bool:
+    """Whether coordinates look like longitudes and latitudes."""
+    points = torch.as_tensor([] if pos is None else pos).detach().cpu().double().numpy()
+    if points.ndim != 2 or points.shape[1] != 2:
+        return False
+    points = points[np.isfinite(points).all(axis=1)]
+    if not len(points) or (np.abs(points) > (180, 90)).any():
+        return False
+    # Drawings and grids lie around their origin, and places on Earth lie far from it.
+    return bool(np.abs(points.mean(axis=0)).max() > np.ptp(points, axis=0).max())
 
 
 def _by_hops(problem: Problem) -> np.ndarray:
