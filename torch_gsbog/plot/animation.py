@@ -13,7 +13,7 @@ from torch_gsbog.bridge.storage_file import FilePath, replacing
 from torch_gsbog.bridge.summary import push_source
 from torch_gsbog.plot import style
 from torch_gsbog.plot.layout import positions
-from torch_gsbog.plot.maps import draw_roads, draw_terminals
+from torch_gsbog.plot.maps import draw_key, draw_roads, draw_terminals
 from torch_gsbog.problem.checks import as_count, as_number
 
 _MOST_DOTS = 5000
@@ -52,7 +52,7 @@ def animate(
     top = float(np.median([mass.max() for _, _, mass in moments]))
     norm = PowerNorm(0.6, 0, top)
     dots = ax.scatter([], [], c=[], cmap=style.LINE_HEAT, norm=norm, linewidths=0, animated=True)
-    style.colour_bar(ax, dots, "mass at a node", shrink=0.6, extend="max")
+    draw_key(ax, dots, "mass at a node", extend="max")
     title = ax.set_title("step", fontsize=10, animated=True)
     largest = np.clip(5000 / problem.num_nodes**0.5, 60, 500)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_gsbog.problem import Problem
 
+_MOST_LAYERS = 4
 _PIVOTS = 16
 # Up to this size all distances fit in a matrix, and the layout is refined on them.
 _REFINED_NODES = 600
@@ -19,7 +20,7 @@ def positions(problem: Problem, pos: Tensor | None = None) -> np.ndarray:
     """[N, 2] on equal scales: `pos`, else `data.pos`, else a layout by hop distance."""
     given = problem.data.pos if pos is None else pos
     if given is None:
-        return _face_right(_by_hops(problem), problem)
+        return _computed(problem)
     points = torch.as_tensor(given).detach().cpu().double().numpy()
     if points.ndim != 2 or len(points) != problem.num_nodes:
         raise ValueError(
@@ -28,7 +29,7 @@ def positions(problem: Problem, pos: Tensor | None = None) -> np.ndarray:
     points = np.pad(points, ((0, 0), (0, 1)))[:, :2]
     known = np.isfinite(points).all(axis=1)
     if not known.any():
-        return _face_right(_by_hops(problem), problem)
+        return _computed(problem)
     points[~known] = np.nan
     if is_geographic(points):
         points[:, 0] *= np.cos(np.radians(points[known, 1].mean()))
@@ -45,6 +46,32 @@ def is_geographic(pos: Tensor | np.ndarray | None) -> bool:
         return False
     # Drawings and grids lie around their origin, and places on Earth lie far from it.
     return bool(np.abs(points.mean(axis=0)).max() > np.ptp(points, axis=0).max())
+
+
+def _computed(problem: Problem) -> np.ndarray:
+    columns = _by_layers(problem)
+    return _face_right(_by_hops(problem), problem) if columns is None else columns
+
+
+def _by_layers(problem: Problem) -> np.ndarray | None:
+    """Columns, where each edge leads one hop further from the sources, as in an assignment."""
+    tail, head = problem.data.edge_index.cpu().numpy()
+    sources = np.flatnonzero(problem.source.detach().cpu())
+    graph = _adjacency(tail, head, problem.num_nodes)
+    layer = dijkstra(graph, indices=sources, unweighted=True, min_only=True)
+    if (
+        not 0 < layer.max() < _MOST_LAYERS
+        or ((layer[head] != layer[tail] + 1) & (head != tail)).any()
+    ):
+        return None
+    height = np.zeros_like(layer)
+    for members in (layer == depth for depth in np.unique(layer)):
+        height[members] = -(np.arange(members.sum()) + 0.5) / members.sum()
+    return np.stack([layer / layer.max(), height], axis=1)
+
+
+def _adjacency(tail: np.ndarray, head: np.ndarray, size: int) -> csr_array:
+    return coo_array((np.ones(len(tail)), (tail, head)), (size, size)).tocsr()
 
 
 def _by_hops(problem: Problem) -> np.ndarray:
@@ -67,14 +94,11 @@ def _by_hops(problem: Problem) -> np.ndarray:
 
 
 def _joined(problem: Problem) -> csr_array:
-    """The graph with its components chained together, so that every distance is finite."""
-
-    def adjacency(tail: np.ndarray, head: np.ndarray) -> csr_array:
-        return coo_array((np.ones(len(tail)), (tail, head)), (problem.num_nodes,) * 2).tocsr()
-
-    graph = adjacency(*problem.data.edge_index.cpu().numpy())
+    """The graph with its components tied together, so that every distance is finite."""
+    tail, head = problem.data.edge_index.cpu().numpy()
+    graph = _adjacency(tail, head, problem.num_nodes)
     _, firsts = np.unique(connected_components(graph, directed=False)[1], return_index=True)
-    return graph + adjacency(np.full(len(firsts) - 1, firsts[0]), firsts[1:])
+    return graph + _adjacency(np.full(len(firsts) - 1, firsts[0]), firsts[1:], problem.num_nodes)
 
 
 def _reduce_stress(points: np.ndarray, hops: np.ndarray) -> np.ndarray:

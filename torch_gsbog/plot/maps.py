@@ -1,7 +1,10 @@
 """The flow on the map."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
@@ -15,7 +18,7 @@ from torch_gsbog.problem import Problem
 # More lines than these add time and no detail.
 _MOST_ROADS, _MOST_FLOWS = 200_000, 30_000
 # Up to these counts, names and arrows leave the picture readable.
-_MOST_NAMES, _MOST_ARROWS = 30, 80
+_MOST_NAMES, _MOST_ARROWS = 30, 120
 _FAINTEST = 0.004  # of the top of the colour scale
 
 
@@ -26,6 +29,7 @@ def flow(
     peak: bool = False,
     vmax: float | None = None,
     pos: Tensor | None = None,
+    key: bool = True,
 ) -> Figure:
     """Each edge's flow as its width and colour, in the unit of the source.
 
@@ -35,6 +39,7 @@ def flow(
         peak: Show the flow in each edge's busiest step, not the sum over all steps.
         vmax: The top of the colour scale. Give two maps the same one to compare them.
         pos: Coordinates [N, 2], in place of `data.pos`. With neither, a layout is computed.
+        key: Whether to draw the colour bar and the legend.
     """
     problem = bridge.problem
     points = positions(problem, pos)
@@ -46,7 +51,7 @@ def flow(
     shown = shown[values[shown] > _FAINTEST * top]
     segments = points[problem.data.edge_index.cpu().numpy().T[shown]]
     norm = PowerNorm(0.6, 0, top)
-    widest = np.clip(30 / problem.num_nodes**0.25, 3, 6)
+    widest = np.clip(20 / (1 + problem.num_edges) ** 0.25, 3, 6)
     lines = LineCollection(
         list(segments),
         array=values[shown],
@@ -57,12 +62,17 @@ def flow(
         zorder=2,
     )
     ax.add_collection(lines)
-    if len(shown) <= _MOST_ARROWS:
+    if problem.num_edges <= _MOST_ARROWS:
         _draw_arrows(ax, segments, lines)
     draw_terminals(bridge, points, ax)
-    label = "flow in the busiest step" if peak else "flow over all steps"
-    style.colour_bar(ax, lines, label, shrink=0.6)
+    if key:
+        draw_key(ax, lines, "flow in the busiest step" if peak else "flow over all steps")
     return figure
+
+
+def draw_key(ax: Axes, colours: ScalarMappable, label: str, **options: Any) -> None:
+    style.colour_bar(ax, colours, label, shrink=0.6, **options)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False, fontsize=9)
 
 
 def draw_roads(problem: Problem, points: np.ndarray, ax: Axes | None) -> tuple[Figure, Axes]:
@@ -88,13 +98,13 @@ def draw_terminals(bridge: Bridge, points: np.ndarray, ax: Axes) -> None:
     masses = [mass.detach().cpu().numpy() for mass in (problem.source, end)]
     largest = max(mass.max() for mass in masses)
     terminals = np.flatnonzero(masses[0] + masses[1] > _FAINTEST * largest)
-    area = np.clip(3000 / len(terminals), 4, 130)
+    area = np.clip(6000 / len(terminals), 4, 130)
     kinds = ("source", "^", style.SOURCE), ("target", "s", style.TARGET)
     for mass, (label, marker, colour) in zip(masses, kinds, strict=True):
         nodes = terminals[mass[terminals] > 0]
         ax.scatter(
             *points[nodes].T,
-            s=area * (0.25 + 0.75 * mass[nodes] / largest) * (1 if marker == "^" else 0.65),
+            s=area * (0.25 + 0.75 * mass[nodes] / largest) * (1 if marker == "^" else 0.75),
             marker=marker,
             color=colour,
             edgecolors="white",
@@ -102,7 +112,6 @@ def draw_terminals(bridge: Bridge, points: np.ndarray, ax: Axes) -> None:
             label=label,
             zorder=5 if marker == "^" else 4,
         )
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False, fontsize=9)
     if problem.num_nodes <= _MOST_NAMES:
         _draw_names(problem, np.arange(problem.num_nodes), points, ax)
     elif len(terminals) <= _MOST_NAMES and _has_worded_names(problem, terminals):
@@ -132,8 +141,12 @@ def _draw_names(problem: Problem, nodes: np.ndarray, points: np.ndarray, ax: Axe
 def _draw_arrows(ax: Axes, segments: np.ndarray, lines: LineCollection) -> None:
     colours = lines.to_rgba(np.asarray(lines.get_array()))
     widths = np.atleast_1d(lines.get_linewidth())
-    for (tail, head), colour, width in zip(segments, colours, widths, strict=False):
-        if np.abs(head - tail).sum() > 0:  # neither a loop nor off the map
+    drawn = zip(segments, np.asarray(lines.get_array()), colours, widths, strict=False)
+    flows: dict[bytes, float] = {}
+    for (tail, head), amount, colour, width in reversed(list(drawn)):
+        flows.setdefault(np.r_[tail, head].tobytes(), amount)
+        hidden = flows.get(np.r_[head, tail].tobytes(), 0) > 2 * amount  # by the opposite flow
+        if not hidden and np.abs(head - tail).sum() > 0:  # neither a loop nor off the map
             arrow = {"arrowstyle": "-|>", "color": colour, "mutation_scale": 7 + 3.5 * width}
             tip, base = tail + 0.68 * (head - tail), tail + 0.67 * (head - tail)
             shape = {"shrinkA": 0, "shrinkB": 0, "linewidth": 0}

@@ -31,7 +31,7 @@ def canvas(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:
 
 
 def colour_bar(ax: Axes, colours: ScalarMappable, label: str, **options: Any) -> None:
-    bar = ax.figure.colorbar(colours, ax=ax, aspect=30, pad=0.02, **options)
+    bar = ax.figure.colorbar(colours, ax=ax, aspect=30, pad=0.02, fraction=0.05, **options)
     bar.set_label(label, fontsize=9)
     bar.ax.tick_params(labelsize=8, length=2)
     bar.ax.set_frame_on(False)
