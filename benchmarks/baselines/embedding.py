@@ -49,7 +49,7 @@ def within_mass(wanted: np.ndarray, tail: np.ndarray, mass: np.ndarray) -> np.nd
 
 
 def tuned(
-    method: Callable[..., Bridge], loss: Callable[[Bridge], float], **grid: Sequence[Any]
+    method: Callable[..., Bridge], loss: Callable[[Bridge], Any], **grid: Sequence[Any]
 ) -> tuple[Bridge, dict[str, Any]]:
     """The bridge of least loss over a grid of settings, and its settings."""
     settings = [dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())]
