@@ -70,6 +70,13 @@ def test_forbidden_pairs(encoding, barred):
     assert problem.score(bridge).cost == pytest.approx(7 / 3, rel=1e-4)
 
 
+def test_huge_entries_do_not_hide_the_small_ones():
+    cost = np.full((8, 8), 1e9)
+    for block in range(0, 8, 2):
+        cost[block : block + 2, block : block + 2] = [[2, 1], [1, 2]]
+    assert Assignment(cost, sharpness=3).scale == 3
+
+
 def test_a_row_with_no_allowed_pair_is_named():
     with pytest.raises(InfeasibleError, match="row 1"):
         Assignment([[1, 2], [INF, INF]])

@@ -55,8 +55,8 @@ class Assignment(Problem):
         cost: The matrix, [n, m], in any unit. An infinite entry forbids the pair.
         rows: The mass of each row. By default they are equal.
         columns: The mass of each column, with the same total. By default they are equal.
-        sharpness: How many nats a typical row pays for its second choice. Higher is closer to
-            the optimum, and lower is softer. The matrix's own unit and offset play no part.
+        sharpness: How many nats a typical row pays for its second choice. The default tells
+            near ties apart; 1 to 10 spreads each row. The matrix's unit and offset play no part.
         encoding: "edges" puts each cost on an edge from row to column. "nodes" is the paper's: a
             node for each pair, where a particle spends exactly one step.
     """
@@ -66,7 +66,7 @@ class Assignment(Problem):
         cost: Tensor | np.ndarray | list[list[float]],
         rows: Tensor | np.ndarray | list[float] | None = None,
         columns: Tensor | np.ndarray | list[float] | None = None,
-        sharpness: float = 50.0,
+        sharpness: float = 5000.0,
         encoding: Literal["edges", "nodes"] = "edges",
     ) -> None:
         if encoding not in ("edges", "nodes"):
@@ -77,7 +77,7 @@ class Assignment(Problem):
         self.rows, self.columns = supply / supply.sum(), demand / demand.sum()
         reduced = _reduced(self.cost)
         sharpness = as_number("sharpness", sharpness, positive=True)
-        self.scale = sharpness / _typical_margin(reduced.detach())
+        self.scale = sharpness / _typical_margin(self.cost.detach())
 
         # Nodes are the rows, the columns and then any pairs. A step takes one unit of time, and
         # the rates fill it, so no particle can linger before its column.
@@ -175,17 +175,18 @@ def _marginals(cost: Tensor, rows: Any, columns: Any) -> list[Tensor]:
     ]
 
 
+def _less_least(cost: Tensor, dim: int) -> Tensor:
+    """Taking a constant from a row or a column changes no plan's rank."""
+    return cost - cost.detach().amin(dim, keepdim=True).nan_to_num(posinf=0.0)
+
+
 def _reduced(cost: Tensor) -> Tensor:
-    """Less each row's and then each column's least entry, which changes no plan's rank."""
-    for dim in (1, 0):
-        cost = cost - cost.detach().amin(dim, keepdim=True).nan_to_num(posinf=0.0)
-    return cost
+    return _less_least(_less_least(cost, 1), 0)
 
 
-def _typical_margin(reduced: Tensor) -> float:
+def _typical_margin(cost: Tensor) -> float:
     """The median over rows and columns of the least reduced cost that is not a tie."""
-    finite = reduced[reduced < torch.inf]
-    rounding = 1e-6 * finite.median() if len(finite) else 0.0
+    reduced, rounding = _reduced(cost), 1e-6 * _less_least(cost, 1)
     dearer = reduced.masked_fill(reduced <= rounding, torch.inf)
     margins = torch.cat([dearer.amin(1), dearer.amin(0)])
     margins = margins[margins < torch.inf]
