@@ -3,7 +3,6 @@
 import os
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torch_gsbog.bridge.certificate import dual_bound, slot_tolls

@@ -11,45 +11,34 @@ _MOST_GRADIENT_STEPS = 400
 
 
 class Covariance:
-    """The covariance, given the start, of a particle's visits to some cells and arcs.
+    """The covariance, given the start, of a particle's visits to a chain's cells and some arcs.
 
-    It is how much less they are used for each unit that is charged on them. Vectors hold the cells
-    first and then the arcs; `cells` and `arcs` are positions in the chain.
+    It is how much less they are used for each unit that is charged on them. A vector holds the
+    cells from its start, and `arcs` from position `first_arc`; nothing visits its other entries.
+    The chain must have no leaks, which would count as variance.
     """
 
-    def __init__(self, chain: Chain, nodes: int, cells: Tensor, arcs: Tensor) -> None:
-        self._starts = int((chain.cell < nodes).sum())
-        self._chain = chain = _without_leaks(chain, nodes, self._starts)
-        self._cells, self._origin, self._end = cells, chain.origin[arcs], chain.end[arcs]
+    def __init__(self, chain: Chain, nodes: int, arcs: Tensor, first_arc: int) -> None:
+        self._chain, self._starts = chain, slice(chain.cells_before(1, nodes))
+        self._cells, self._arcs = slice(len(chain.cell)), slice(first_arc, first_arc + len(arcs))
+        self._origin, self._end = chain.origin[arcs], chain.end[arcs]
         self._probability = chain.probability[arcs]
         self._flow = chain.mass[self._origin] * self._probability
 
     def __call__(self, charge: Tensor) -> Tensor:
-        chain, starts = self._chain, slice(self._starts)
-        on_cells, on_arcs = charge.split([len(self._cells), len(self._flow)])
-        own = torch.zeros_like(chain.mass).index_copy_(0, self._cells, on_cells)
-        # Per particle, what is paid from a cell on; then by all mass, what is paid up to a cell.
-        ahead = chain.pull(own.index_add(0, self._origin, self._probability * on_arcs))
-        paid = (chain.mass * own).index_add_(0, self._end, self._flow * on_arcs)
-        paid[starts] -= chain.mass[starts] * ahead[starts]
-        behind = chain.push(paid)
-        by_arc = self._probability * behind[self._origin] + self._flow * (
-            on_arcs + ahead[self._end]
-        )
-        by_cell = behind.addcmul_(chain.mass, ahead.sub_(own))
-        return torch.cat([by_cell.index_select(0, self._cells), by_arc])
-
-
-def _without_leaks(chain: Chain, nodes: int, starts: int) -> Chain:
-    """The chain given that a particle stays on it. Mass that leaks would count as variance."""
-    last_level = chain.cell >= (len(chain.arcs_before) - 1) * nodes
-    survival = chain.pull(last_level.double())
-    inverse = survival.reciprocal().masked_fill_(survival < 1e-300, 0.0)
-    probability = survival.index_select(0, chain.end).mul_(chain.probability)
-    chain = chain._replace(probability=probability.mul_(inverse.index_select(0, chain.origin)))
-    initial = torch.zeros_like(chain.mass)
-    initial[:starts] = chain.mass[:starts] * (inverse[:starts] > 0)
-    return chain._replace(mass=chain.push(initial))
+        chain, starts, product = self._chain, self._starts, torch.empty_like(charge)
+        product[self._cells.stop :] = 0
+        on_cells, on_arcs = charge[self._cells], charge[self._arcs]
+        behind, by_arc = product[self._cells], product[self._arcs]
+        # Per particle, what is paid from a cell on; then by all its mass, what is paid up to it.
+        ahead = chain.pull_(on_cells.index_add(0, self._origin, self._probability * on_arcs))
+        torch.mul(chain.mass, on_cells, out=behind).index_add_(0, self._end, self._flow * on_arcs)
+        behind[starts] -= chain.mass[starts] * ahead[starts]
+        chain.push_(behind)
+        torch.mul(self._probability, behind[self._origin], out=by_arc)
+        by_arc.addcmul_(self._flow, on_arcs + ahead[self._end])
+        behind.addcmul_(chain.mass, ahead.sub_(on_cells))
+        return product
 
 
 def conjugate_gradients(
@@ -74,7 +63,7 @@ def conjugate_gradients(
             break
         solution.add_(direction, alpha=size / curvature)
         residual.sub_(product, alpha=size / curvature)
-        scaled = preconditioner * residual
+        scaled = torch.mul(preconditioner, residual, out=product)
         size, before = (residual @ scaled).item(), size
         direction = scaled.add_(direction, alpha=size / before)
     return solution

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_gsbog.bridge.ends import Ends
 from torch_gsbog.bridge.scalings import fit_scaling
 from torch_gsbog.exact.progress import Progress
+from torch_gsbog.ops.chain import Chain, trace
 from torch_gsbog.ops.sweep import sweep_table
 from torch_gsbog.ops.walk import Walk
 
@@ -60,7 +61,8 @@ class Dual:
         self.stiffness, self.limit = stiffness, limit
         levels = torch.arange(walk.steps + 1, device=walk.device)
         if stiffness is not None:
-            self._stiffness = stiffness.expand(walk.steps, -1).flatten()
+            by_level = stiffness.expand(walk.steps, -1)
+            self._stiffness = torch.nn.functional.pad(by_level, (0, 0, 0, 1)).flatten()
             walk = walk._replace(node_cost=walk.node_cost[walk.cost_row], cost_row=levels)
         if limit is not None:
             every_step = walk.log_weight[walk.weight_row]
@@ -82,7 +84,9 @@ class Dual:
         return self._walk
 
     def stiffness_at(self, cells: Tensor) -> Tensor:
-        return cells.double() if self.stiffness is None else self._stiffness.index_select(0, cells)
+        if self.stiffness is None:
+            return torch.zeros_like(cells, dtype=torch.float64)
+        return self._stiffness.index_select(0, cells)
 
     def limit_at(self, arcs: Tensor) -> Tensor:
         return arcs.double() if self.limit is None else self.limit[arcs % len(self.limit)]
@@ -90,6 +94,15 @@ class Dual:
     def table(self, point: Multipliers) -> Tensor:
         terminal = self.ends.terminal(point.scaling)
         return sweep_table(self.walk_at(point), self.ends.span, terminal, 1, self.progress.swept)
+
+    def trace(self, point: Multipliers, table: Tensor, leak: float, expected_arcs: int) -> Chain:
+        """Where the mass goes, but for a share of less than `leak`."""
+        walk = self.walk_at(point)
+        floor = leak / (walk.steps * walk.num_slots)
+        if self.limit is not None:
+            # A narrow edge is filled by flows that matter nowhere else.
+            floor *= min(1.0, 100 * self.limit.min().item())
+        return trace(walk, table, self.ends.source, floor, expected_arcs)
 
     def value(self, point: Multipliers, table: Tensor) -> float:
         log_weights = self.ends.log_weights(self.walk_at(point), table)

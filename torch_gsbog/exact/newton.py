@@ -15,8 +15,6 @@ from torch_gsbog.ops.chain import Chain
 _FEW_TARGETS = 16
 _STEEP = 100.0
 _STAGE_TOLERANCE = 1e-2
-# A smaller chain is not worth cutting down for the curvature.
-_LARGE_CHAIN = 50_000
 # Iterations without a tenth off the error before giving up, and before asking if it can be done.
 _PATIENCE, _SUSPICION = 60, 6
 
@@ -64,8 +62,7 @@ def _ascend(dual: Dual, point: Multipliers, tol: float, refute: Refute) -> Ascen
     radius, error, arcs = 1.0, 1.0, 0
     while True:
         leak = 0.1 * min(1.0, max(error, tol))
-        coarse_leak = 0.3 if rescales and arcs > _LARGE_CHAIN else 0.0
-        model = Model(dual, point, table, leak, coarse_leak, arcs)
+        model = Model(dual, point, dual.trace(point, table, leak, arcs))
         error, arcs = model.error, len(model.chain.slot)
         if best is None or error < best.error:
             best = Ascent(point, error, model.chain)

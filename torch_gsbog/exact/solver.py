@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.bridge.ends import Ends
-from torch_gsbog.bridge.scalings import Fit, fit_scaling, spread
+from torch_gsbog.bridge.scalings import Fit, fit_scaling
 from torch_gsbog.bridge.summary import push_source
 from torch_gsbog.errors import ConvergenceError
 from torch_gsbog.exact import newton
@@ -19,6 +19,7 @@ from torch_gsbog.exact.equilibrium import find_equilibrium
 from torch_gsbog.exact.infeasibility import refute
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.exact.sinkhorn import accelerated_sinkhorn
+from torch_gsbog.memory import require_memory
 from torch_gsbog.metrics import total_variation
 from torch_gsbog.ops.checkpoints import swept_policy, table_fits
 from torch_gsbog.ops.policy import WindowedPolicy
@@ -26,7 +27,6 @@ from torch_gsbog.ops.sweep import Span
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 from torch_gsbog.problem.checks import as_count, as_number
-from torch_gsbog.memory import require_memory
 
 # This many lanes cost about as much as a dozen of Sinkhorn's iterations.
 _FEW_LANES = 64

@@ -4,6 +4,7 @@ A *cell* is a node at a level, and an *arc* a move at a step. Most of them carry
 """
 
 import ctypes
+from bisect import bisect_left
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -34,17 +35,34 @@ class Chain(NamedTuple):
     def flow(self) -> Tensor:
         return self.mass.index_select(0, self.origin).mul_(self.probability)
 
-    def push(self, values: Tensor) -> Tensor:
-        """What each cell holds if `values` are put in at the cells and flow on with the mass."""
+    def push_(self, values: Tensor) -> Tensor:
+        """In place: what each cell holds if `values` are put in and flow on with the mass."""
         return self._propagate(values, forward=True)
 
-    def pull(self, values: Tensor) -> Tensor:
-        """The expected sum of `values` over each cell and those that a particle visits after it."""
+    def pull_(self, values: Tensor) -> Tensor:
+        """In place: the expected sum of `values` over a cell and those visited after it."""
         return self._propagate(values, forward=False)
+
+    def cells_before(self, level: int, nodes: int) -> int:
+        """How many cells lie at earlier levels."""
+        return bisect_left(range(len(self.cell)), level * nodes, key=lambda i: int(self.cell[i]))
+
+    def without_leaks(self, nodes: int) -> tuple["Chain", float]:
+        """The chain given that a particle stays on it, and the share of the mass that does not."""
+        starts, survival = slice(self.cells_before(1, nodes)), torch.zeros_like(self.mass)
+        survival[self.cells_before(len(self.arcs_before) - 1, nodes) :] = 1
+        inverse = self.pull_(survival).reciprocal().masked_fill_(survival < 1e-300, 0.0)
+        probability = survival.index_select(0, self.end).mul_(self.probability)
+        chain = self._replace(probability=probability.mul_(inverse.index_select(0, self.origin)))
+        initial = torch.zeros_like(self.mass)
+        initial[starts] = self.mass[starts] * (inverse[starts] > 0)
+        leak = (self.mass[starts] @ (1 - survival[starts]).abs()).item()
+        return chain._replace(mass=chain.push_(initial)), leak
 
     def _propagate(self, values: Tensor, forward: bool) -> Tensor:
         run = _propagate if native.available("propagate", values.device) else _propagate_scatter
-        return run(list(self), values, forward)
+        run(list(self), values, forward)
+        return values
 
 
 def trace(walk: Walk, table: Tensor, source: Tensor, floor: float, expected_arcs: int = 0) -> Chain:
@@ -123,21 +141,19 @@ def _(
     return _empty_chain(source, cells, arcs, table.size(0) - 1)
 
 
-def _propagate_scatter(chain: list[Tensor], values: Tensor, forward: bool) -> Tensor:
+def _propagate_scatter(chain: list[Tensor], values: Tensor, forward: bool) -> None:
     _, _, origin, end, _, probability, arcs_before = chain
     steps = [slice(*bounds) for bounds in pairwise(arcs_before.tolist())]
     if not forward:
         origin, end, steps = end, origin, steps[::-1]
-    values = values.clone()
     for arcs in steps:
         values.index_add_(0, end[arcs], probability[arcs] * values[origin[arcs]])
-    return values
 
 
-@torch.library.custom_op("torch_gsbog::propagate", mutates_args=())
-def _propagate(chain: list[Tensor], values: Tensor, forward: bool) -> Tensor:
+@torch.library.custom_op("torch_gsbog::propagate", mutates_args=("values",))
+def _propagate(chain: list[Tensor], values: Tensor, forward: bool) -> None:
     cell, _, origin, end, _, probability, _ = chain
-    values, arcs = values.clone(), len(origin)
+    arcs = len(origin)
     native.call(
         "propagate",
         values.device,
@@ -148,7 +164,3 @@ def _propagate(chain: list[Tensor], values: Tensor, forward: bool) -> Tensor:
         int(forward),
         native.address(values, torch.float64, len(cell)),
     )
-    return values
-
-
-_propagate.register_fake(lambda chain, values, forward: torch.empty_like(values))
