@@ -1,7 +1,7 @@
 """The backward recursion of the log potential, for several terminal conditions (*lanes*) at once.
 
-Y_k(x) = log Σ_y exp(log_weight(x→y) − node_cost_{k+1}(y) + Y_{k+1}(y)). Nothing but logarithms is
-ever stored, so nothing underflows. A forward sweep is the same on `walk.reverse()`.
+Y_k(x) = log Σ_y exp(log_weight(x→y) − node_cost_{k+1}(y) + Y_{k+1}(y)). It is computed on
+logarithms wherever plain numbers could underflow. A forward sweep is the same on `walk.reverse()`.
 """
 
 import ctypes
@@ -18,7 +18,7 @@ from torch_gsbog.ops.walk import Walk, WalkView
 
 LANE_WIDTHS = (1, 4, 8, 12, 16)
 # One call of the kernel takes at most a few tenths of a second, so that Ctrl-C is heard.
-_TERMS_PER_CALL = 2**27
+_TERMS_PER_CALL = 2**28
 
 OnProgress = Callable[[float], None]
 """Is told what share of a long sweep is done."""
