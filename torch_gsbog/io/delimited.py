@@ -23,12 +23,7 @@ _WIDEST = 16384  # as in Excel
 def read_delimited(document: Document, options: TableOptions, edges: bool) -> Table:
     """The table of edges, or of nodes, in a text file."""
     separator, header = _find_layout(document, options, edges)
-    if document.guessed_line is not None:
-        document.warn(
-            "this is not UTF-8, so it was read as Western European (cp1252). If names look wrong, "
-            "pass the file's code page, such as encoding='cp1251'.",
-            document.guessed_line,
-        )
+    document.warn_if_guessed()
     body = _without_rows(document.text, separator, header.row + 1)
     grid = _Grid(document, separator, body)
     decimal = _plain_decimal(body, separator, options.decimal)
@@ -86,7 +81,6 @@ class _Grid:
             header=None,
             dtype=dict.fromkeys(header.name_columns, object) if decimal else object,
             decimal=decimal or ".",
-            float_precision="round_trip",
             keep_default_na=False,
             na_values=[""],
             skip_blank_lines=False,

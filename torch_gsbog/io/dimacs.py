@@ -22,9 +22,12 @@ _COMMENTS = (b"c", b"#", b"%")
 
 
 def is_dimacs(document: Document) -> bool:
-    first = re.search(rb"(?mi)^[ \t]*[^c#%\s].*", document.text)
-    pattern = rb"(?i)\s*(p[ \t]+\w+[ \t]+[-\d]|[an][ \t]+\d)"
-    return first is not None and re.match(pattern, first[0]) is not None
+    """By its p line, or by arcs straight after the comments if that line is missing."""
+    if re.search(rb"(?mi)^[ \t]*p[ \t]+(min|asn|sp|max|edge|col)[ \t]+-?\d", document.text[:65536]):
+        return True
+    first = re.search(rb"(?mi)^[ \t]*([^c#%\s]|c\w*[,;]).*", document.text)
+    pattern = rb"(?i)\s*(p[ \t]+\w+|[an])([ \t]+[-\d.]+)+\s*"
+    return first is not None and re.fullmatch(pattern, first[0]) is not None
 
 
 def read_dimacs(document: Document) -> Data:

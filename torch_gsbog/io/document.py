@@ -44,7 +44,7 @@ class Document:
     def __init__(self, path: FilePath, encoding: str | None = None) -> None:
         self.path = Path(path).expanduser()
         self.encoding = encoding
-        self.guessed_line: int | None = None  # the first that needed a guess at the code page
+        self._guessed_line: int | None = None  # the first that needed a guess at the code page
         if self.path.is_dir():
             raise self.error("this is a folder. Pass the path of a file in it.")
         self.require_room(self.path.stat().st_size, packed=None)
@@ -54,10 +54,11 @@ class Document:
     def text(self) -> bytes:
         """The content as UTF-8 with `\\n` line ends and no byte-order mark."""
         text = self._as_utf8().removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
-        if b"\0" in text:
-            raise self.error("this is a binary file of a kind that is not read. Export it as CSV.")
         if b"\r" in text:
             text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if (zero := text.find(b"\0")) >= 0:
+            cause = "there is a zero byte, so this file is damaged or not text. Export it as CSV."
+            raise self.error(cause, text.count(b"\n", 0, zero) + 1)
         return text
 
     def line_at(self, offset: int) -> int:
@@ -70,6 +71,15 @@ class Document:
     def warn(self, cause: str, line: int | str | None = None) -> None:
         # The warning is about a line of this file, not one of the program.
         warnings.warn_explicit(self._located(cause, line), UserWarning, "read_graph", 0)
+
+    def warn_if_guessed(self) -> None:
+        """For formats in which text is more than comments."""
+        if self._guessed_line is not None:
+            self.warn(
+                "this is not UTF-8, so it was read as Western European (cp1252). If names look "
+                "wrong, pass the file's code page, such as encoding='cp1251'.",
+                self._guessed_line,
+            )
 
     def require_room(self, size: int, packed: int | None) -> None:
         """Refuse content of `size` bytes that is a bomb, or too large to parse in memory."""
@@ -114,8 +124,16 @@ class Document:
                     f"this is not {encoding} text. Save it as UTF-8, or pass the right encoding.",
                     line,
                 ) from error
-        self.guessed_line = line
-        return self.raw.decode("cp1252", "backslashreplace").encode()
+        self._guessed_line = line
+        # One line pasted from elsewhere must not garble the UTF-8 of all the others.
+        return b"".join(map(_guess_utf8, self.raw.splitlines(keepends=True)))
+
+
+def _guess_utf8(line: bytes) -> bytes:
+    try:
+        return line.decode().encode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "backslashreplace").encode()
 
 
 def _marked_encoding(content: bytes) -> str | None:

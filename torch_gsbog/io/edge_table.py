@@ -20,11 +20,11 @@ _WAYS = {
 
 
 def read_edges(table: Table, two_way: bool) -> Data:
-    if not len(table):
-        raise table.document.error("there are no rows under the header.", table.place(-1))
+    table.require_rows()
     columns = table.column("from"), table.column("to")
     ends, names = table.texts(*columns)
     _check_names(table, columns, ends, names)
+    ends, names = _in_numeric_order(ends, names)
     values = {role: _values(table, role) for role in EDGE_VALUES if role in table}
     values |= table.other_numbers(values)
     back = _marked_two_way(table, two_way)
@@ -32,6 +32,14 @@ def read_edges(table: Table, two_way: bool) -> Data:
         # Exports often list both directions of a road and mark both as two-way.
         back &= ~np.isin(ends[1] * len(names) + ends[0], ends[0] * len(names) + ends[1])
     return assemble(names, ends, values, back)
+
+
+def _in_numeric_order(ends: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Sort nodes that are all numbered, so that with names 0 to N − 1 each name is its index."""
+    if not all(name.isdecimal() and len(name) < 19 for name in names):
+        return ends, names
+    order = np.argsort(np.fromiter(map(int, names), np.int64), kind="stable")
+    return np.argsort(order)[ends], np.array(names, dtype=object)[order].tolist()
 
 
 def _check_names(
@@ -45,6 +53,11 @@ def _check_names(
     if all(label in names for label in labels):
         again = (ends[0] == names.index(labels[0])) & (ends[1] == names.index(labels[1]))
         table.refuse(columns[0], again, "The header is repeated here: remove this row.")
+    if "\n" in "".join(names):
+        broken = np.array(["\n" in name for name in names])
+        for column, end in zip(columns, ends, strict=True):
+            remedy = "A name must fit on one line. Is a quote left open?"
+            table.refuse(column, broken[end], remedy)
     if len({name.casefold() for name in names}) < len(names):
         first: dict[str, str] = {}
         twin = next(name for name in names if first.setdefault(name.casefold(), name) != name)

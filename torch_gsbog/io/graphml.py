@@ -15,12 +15,13 @@ MAX_DEPTH = 200
 
 
 def is_markup(document: Document) -> bool:
-    return re.match(rb"\s*<[?!a-zA-Z]", document.text) is not None
+    return re.match(rb"\s*<([?!]|(\w+:)?graphml|html)", document.text) is not None
 
 
 def read_graphml(document: Document) -> Data:
     """networkx's reader would reorder the edges and expand entities, so this one drives Expat."""
     found = _Collector(document)
+    document.warn_if_guessed()
     if not found.position:
         raise document.error("the graph has no nodes.")
     ends = np.empty((2, len(found.ends)), np.int64)

@@ -30,6 +30,7 @@ def add_masses(data: Data, tables: Sequence[Table]) -> None:
     totals = {role: np.zeros(data.num_nodes) for role in ("supply", "demand")}
     both_sides = all(any(role in table for table in tables) for role in totals)
     for table in tables:
+        table.require_rows()
         column, nodes = _find_nodes(data, table)
         for role in filter(table.__contains__, totals):
             at = table.column(role)
@@ -85,9 +86,10 @@ def _find_nodes(data: Data, table: Table) -> tuple[int, np.ndarray]:
 def _refuse_strangers(data: Data, table: Table, column: int, strangers: np.ndarray) -> None:
     if not strangers.any():
         return
-    typed = str(table.cells[column][strangers.argmax()]).strip().casefold()
+    (codes,), texts = table.texts(column)
+    typed = texts[codes[strangers.argmax()]].casefold()
     names = {str(name).casefold(): str(name) for name in node_names(data)[:_MOST_NAMES_COMPARED]}
-    like = [name for name in names if name.lstrip("0") == typed.lstrip("0")]
+    like = [name for name in names if typed and name.lstrip("0") == typed.lstrip("0")]
     like = like or difflib.get_close_matches(typed[:100], names, n=1)
     hint = f"Did you mean {names[like[0]]!r}?" if like else "Correct it, or remove the row."
     table.refuse(column, strangers, f"The graph has no such node. {hint}")

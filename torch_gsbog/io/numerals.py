@@ -2,9 +2,12 @@
 
 import math
 import re
+from numbers import Real
 
 _BLANKS = ("", "-", "–", "—")
 _UNLIMITED = ("inf", "infinity", "∞", "unlimited")
+# The typographer's minus, and the full-width digits and signs of East Asian keyboards.
+_PLAIN = {ord("−"): ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 _CURRENCY = re.compile(r"^(-?)[$€£¥₹]\s*|\s*[$€£¥₹]$")
 _FORMS = {
     mark: re.compile(
@@ -19,8 +22,8 @@ _FORMS = {
 def parse_number(cell: object, decimal: str) -> float | None:
     """The cell's value with this decimal mark: NaN if it is blank, None if it is no number."""
     if not isinstance(cell, str):
-        return float(cell) if isinstance(cell, int | float) else None
-    text = cell.strip().replace("−", "-")
+        return float(cell) if isinstance(cell, Real) else None
+    text = cell.strip().translate(_PLAIN)
     if text in _BLANKS:
         return math.nan
     if text[0] == "(" and text[-1] == ")":  # as accountants write a negative

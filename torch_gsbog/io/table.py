@@ -112,6 +112,10 @@ class Table:
     def __contains__(self, role: str) -> bool:
         return role in self.header.roles
 
+    def require_rows(self) -> None:
+        if not len(self):
+            raise self.document.error("there are no rows under the header.", self.place(-1))
+
     def column(self, role: str) -> int:
         first, *others = self.header.roles[role]
         if others:

@@ -35,7 +35,7 @@ NODE_VALUES: Roles = {
     "y": ("lat", "latitude", "y", "northing"),
 }
 
-# Words that may follow a name without changing its meaning: "from node", "capacity_tons".
+# Words that may go with a name without changing its meaning: "from node", "capacity_tons".
 _FILLERS = (
     r"(node|id|name|city|town|location|coord(inate)?|km|m|mi|miles|ft|s|secs?|seconds|mins?|minutes"
     r"|h|hours|t|tons|tonnes|kg|units|eur|usd|gbp|per[a-z]+){1,2}"
@@ -72,7 +72,7 @@ def _best(keys: list[str], spellings: Iterable[str], fillers: str) -> list[int]:
     for spelling in spellings:
         if fillers and len(spelling) == 1 and spelling not in "xy":
             continue  # "vid" is not "v"
-        pattern = re.compile(spelling + fillers)
+        pattern = re.compile(f"{spelling}{fillers}|(node|city|id){spelling}" if fillers else spelling)
         if positions := [at for at, key in enumerate(keys) if pattern.fullmatch(key)]:
             return positions
     return []
