@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.io.files import named_edges, write
 from torch_gsbog import Problem
-from torch_gsbog.io import read_graph
+from torch_gsbog.io import cells, read_graph
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -80,6 +80,18 @@ def test_what_the_csv_module_writes_comes_back_exactly(tmp_path_factory, rows, s
 )
 def test_names_that_look_like_values_stay_as_typed(tmp_path, text, names):
     assert read_graph(write(tmp_path, "from,to\n" + text)).node_id == names
+
+
+@pytest.mark.parametrize("length", [3, 4, 31, 32, 200])
+def test_long_names_that_differ_at_the_end_stay_apart(tmp_path, length):
+    names = ["ö" * length + end for end in "ab"]
+    text = "from,to\n" + "a,b\n" * 200 + ",".join(names)
+    assert read_graph(write(tmp_path, text)).node_id == ["a", "b", *names]
+
+
+def test_names_stay_apart_even_if_their_hashes_collide(tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "_MIXER", cells._MIXER * 0)
+    assert named_edges(read_graph(write(tmp_path, ROADS))) == EDGES
 
 
 def test_names_are_keys_of_source_and_target(tmp_path):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_gsbog.io.cells import as_text, is_blank
 from torch_gsbog.io.document import Document
 from torch_gsbog.io.records import shown
 from torch_gsbog.io.table import HEADER_ROWS, Header, Table, TableOptions, find_header
@@ -16,6 +17,8 @@ from torch_gsbog.memory import require_memory
 
 _SEPARATORS = ",;\t|"
 _BYTES_PER_CELL = 32
+_LONGEST_PACKED_NAME = 64  # bytes; with a longer one, names are read as objects
+_NAME_COPIES = 6
 _BARE_PAIR = re.compile(rb"[ \t]*\d+[ \t]*([,;\t ])[ \t]*\d+[ \t]*")
 _WIDEST = 16384  # as in Excel
 
@@ -29,7 +32,7 @@ def read_delimited(document: Document, options: TableOptions, edges: bool) -> Ta
     decimal = _plain_decimal(body, separator, options.decimal)
     cells = grid.columns(header, decimal)
 
-    blank = np.stack([_is_blank(column) for column in cells])
+    blank = np.stack([is_blank(column) for column in cells])
     kept = np.flatnonzero(~(blank.all(axis=0) | _is_comment(cells, blank, header)))
     overflowing = ~blank[len(header.labels) :, kept].all(axis=0)
     if overflowing.any():
@@ -69,17 +72,41 @@ class _Grid:
             return self._parse(header, width, decimal)
 
     def _parse(self, header: Header, width: int, decimal: str | None) -> list[np.ndarray]:
+        others = {} if decimal else dict.fromkeys(range(width), "O")
+        names = header.name_columns
+        for size in self._name_sizes(names) if header.of_edges else ():
+            cells = self._parse_as(others | dict.fromkeys(names, f"S{size}"), width, decimal, size)
+            cells = [
+                c.astype(f"S{size}", copy=False) if at in names else c for at, c in enumerate(cells)
+            ]
+            if not any(cells[at].view(np.uint8)[size - 1 :: size].any() for at in names):
+                return cells  # no name fills its room, so none was cut
+        return self._parse_as(others | dict.fromkeys(names, "O"), width, decimal)
+
+    def _name_sizes(self, columns: list[int]) -> list[int]:
+        """The bytes to try for each name: a little more than the first rows need, then the most."""
+        top = _top_rows(self._body, self._separator)
+        needed = [len(row[at].encode()) for row in top for at in columns if at < len(row)]
+        likely = (max(needed, default=0) + 9) // 8 * 8
+        return sorted({min(likely, _LONGEST_PACKED_NAME), _LONGEST_PACKED_NAME})
+
+    def _parse_as(
+        self, types: dict[int, str], width: int, decimal: str | None, name_size: int = 0
+    ) -> list[np.ndarray]:
         import pandas
 
         rows = self._body.count(b"\n") + 1
-        what = f"{self._document.path}: {rows:,} rows of {width:,} cells"
-        require_memory(what, rows * width * _BYTES_PER_CELL, "Remove the empty rows and columns.")
+        require_memory(
+            f"{self._document.path}: {rows:,} rows of {width:,} cells",
+            rows * (width * _BYTES_PER_CELL + _NAME_COPIES * name_size),
+            "Remove the empty rows and columns.",
+        )
         frame = pandas.read_csv(
             # A full first row, so that the width is not taken from a short or a long one.
             BytesIO(self._separator.join(["0"] * width).encode() + b"\n" + self._body),
             sep=r"\s+" if self._separator == " " else self._separator,
             header=None,
-            dtype=dict.fromkeys(header.name_columns, object) if decimal else object,
+            dtype=types,
             decimal=decimal or ".",
             keep_default_na=False,
             na_values=[""],
@@ -167,18 +194,15 @@ def _plain_decimal(body: bytes, separator: str, stated: str | None) -> str | Non
     return None if re.search(other, body) else mark
 
 
-def _is_blank(column: np.ndarray) -> np.ndarray:
-    return column != column
-
-
 def _is_comment(cells: list[np.ndarray], blank: np.ndarray, header: Header) -> np.ndarray:
     """Marks the rows of spaces alone, and those that start with # and lack a cell with a role."""
     marked = np.zeros(blank.shape[1], bool)
     needed = [at for found in header.roles.values() for at in found]
-    for row in np.flatnonzero(blank[needed].any(axis=0) & ~blank.all(axis=0)):
-        text = "".join(
-            str(c[row]) for c, empty in zip(cells, blank[:, row], strict=True) if not empty
-        )
-        remark = re.match(r"\s*(#|$)", text)
-        marked[row] = remark is not None and (blank[1:, row].all() or not re.match(r"#\w", text))
+    rows = np.flatnonzero(blank[needed].any(axis=0) & ~blank.all(axis=0))
+    for row, first in zip(rows.tolist(), cells[0][rows].tolist(), strict=True):
+        if (start := as_text(first))[:1] == "#":
+            # "#12" beside other cells is a name.
+            marked[row] = not start[1:2].isalnum() or blank[1:, row].all()
+        elif not start:
+            marked[row] = not any(as_text(column[row]) for column in cells)
     return marked

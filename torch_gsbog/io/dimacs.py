@@ -37,7 +37,7 @@ def read_dimacs(document: Document) -> Data:
     node_fields, arc_fields = _FIELDS[kind]
 
     node_lines = b"\n".join(line for line in others if line[:2].lower() in (b"n ", b"n\t"))
-    listed = Records(document, node_lines, ("_n", *node_fields), rb"n[ \t]+\S")
+    listed = Records(document, node_lines, ("_n", *node_fields), rb"n[ \t].*\S")
     arcs = Records(document, b"".join(pieces[0::2]), ("_a", *arc_fields), rb"a[ \t]")
     for records, field in ((listed, "node"), (arcs, "from"), (arcs, "to")):
         ids = records[field]

@@ -115,7 +115,8 @@ class Document:
         try:
             return self.raw.decode(encoding or "utf-8").encode()
         except LookupError as error:
-            raise ValueError(f"encoding is {encoding!r}. Pass a name like 'cp1252'.") from error
+            cause = f"the encoding {encoding!r} is not known. Pass a name like 'cp1252'."
+            raise self.error(cause) from error
         except UnicodeDecodeError as error:
             before = self.raw[: error.start].decode(encoding or "utf-8", "replace")
             line = len((before + ".").splitlines())

@@ -36,7 +36,7 @@ def read_edges(table: Table, two_way: bool) -> Data:
 
 def _in_numeric_order(ends: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
     """Sort nodes that are all numbered, so that with names 0 to N − 1 each name is its index."""
-    if not all(name.isdecimal() and len(name) < 19 for name in names):
+    if not all(map(str.isdecimal, names)) or max(map(len, names)) > 18:
         return ends, names
     order = np.argsort(np.fromiter(map(int, names), np.int64), kind="stable")
     return np.argsort(order)[ends], np.array(names, dtype=object)[order].tolist()
@@ -58,7 +58,7 @@ def _check_names(
         for column, end in zip(columns, ends, strict=True):
             remedy = "A name must fit on one line. Is a quote left open?"
             table.refuse(column, broken[end], remedy)
-    if len({name.casefold() for name in names}) < len(names):
+    if len(set(map(str.casefold, names))) < len(names):
         first: dict[str, str] = {}
         twin = next(name for name in names if first.setdefault(name.casefold(), name) != name)
         table.document.warn(

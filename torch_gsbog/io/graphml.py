@@ -8,10 +8,12 @@ import numpy as np
 from torch_geometric.data import Data
 
 from torch_gsbog.io.document import Document
+from torch_gsbog.memory import require_memory
 from torch_gsbog.problem.attributes import Items, from_attributes
 
 # Drawings inside GraphML nest about a dozen deep.
 MAX_DEPTH = 200
+_BYTES_PER_VALUE = 64
 
 
 def is_markup(document: Document) -> bool:
@@ -68,6 +70,9 @@ class _Collector:
             raise self._error(f"this element has no attribute {error}. Add it.") from None
 
     def items(self, kind: str) -> Items:
+        filled = len(self._defaults[kind]) * len(self._values[kind])
+        what = f"{self._document.path}: {filled:,} default values"
+        require_memory(what, filled * _BYTES_PER_VALUE, "Remove the keys that are not needed.")
         values = [self._defaults[kind] | own for own in self._values[kind]]
         return Items(values, lambda at, cause: self._document.error(cause, self.lines[kind][at]))
 

@@ -53,7 +53,7 @@ class Records:
         return self._rows[field].copy()
 
     def line(self, row: int) -> int:
-        starts = re.finditer(rb"(?mi)^[ \t]*" + self._start, self.document.text)
+        starts = re.finditer(rb"(?mi)^[^\S\n]*" + self._start, self.document.text)
         return self.document.line_at(next(islice(starts, self._skipped + row, None)).start())
 
     def refuse(self, field: str, bad: np.ndarray, remedy: str) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torch_gsbog.io.cells import as_text, factorize, factorize_texts
 from torch_gsbog.io.document import Document
 from torch_gsbog.io.numerals import parse_number
 from torch_gsbog.problem import vocabulary
@@ -93,8 +94,7 @@ class Table:
     """The rows under a header, without the empty ones.
 
     Attributes:
-        cells: A column for each label: float64, or objects that are text or numbers. A blank
-            is NaN in either.
+        cells: A column for each label.
         place: Where a row is in the file. The header is row −1.
         usual_decimal: The mark that is taken for a decimal one in 1.234 or 1,234 without proof.
     """
@@ -131,39 +131,42 @@ class Table:
         """Raise on the first row that `bad` marks."""
         if bad.any():
             row = int(bad.argmax())
-            text = _as_text(self.cells[column][row])
+            text = as_text(self.cells[column][row])
             label = self.header.labels[column] or f"column {column + 1}"
             cause = f"{label!r} is {repr(text[:60]) if text else 'empty'}. {remedy}"
             raise self.document.error(cause, self.place(row))
 
     def texts(self, *columns: int) -> tuple[np.ndarray, list[str]]:
         """The distinct texts in the order that they appear, and each cell's, [columns, rows]."""
-        codes, distinct = _factorize(np.stack([self.cells[at] for at in columns], axis=1).ravel())
-        merged, texts = _factorize(np.array([_as_text(cell) for cell in distinct], dtype=object))
-        return merged[codes].reshape(-1, len(columns)).T, texts.tolist()
+        codes, texts = factorize_texts(np.stack([self.cells[at] for at in columns], axis=1).ravel())
+        return np.ascontiguousarray(codes.reshape(-1, len(columns)).T), texts
 
     def numbers(self, column: int) -> np.ndarray:
         """The column as float64, with NaN for blanks."""
         if self.cells[column].dtype != object:
             return self.cells[column].astype(np.float64)
-        codes, distinct = _factorize(self.cells[column])
-        read = {mark: [parse_number(cell, mark) for cell in distinct] for mark in ".,"}
-        fails = {mark: np.array([value is None for value in read[mark]], bool) for mark in read}
-        self.refuse(column, (fails["."] & fails[","])[codes], "Write a number, without a unit.")
-        mark = self.options.decimal or _decimal_shown(distinct) or self._decimal_elsewhere(column)
-        if mark is None:
-            differs = ~np.isclose(read["."], read[","], equal_nan=True)
-            mark = self.usual_decimal
-            sure = np.array([mark in str(cell) for cell in distinct], bool)
-            self.refuse(
-                column,
-                (differs & ~sure)[codes],
+        codes, distinct = factorize(self.cells[column])
+        proven = self.options.decimal or _decimal_shown(distinct) or self._decimal_elsewhere(column)
+        mark = proven or self.usual_decimal
+        other = "," if mark == "." else "."
+        numbers = [parse_number(cell, mark) for cell in distinct]
+
+        def refuse_if(test: Callable[[object, float | None], bool], remedy: str) -> None:
+            self.refuse(column, np.array(list(map(test, distinct, numbers)), bool)[codes], remedy)
+
+        if None in numbers:
+            refuse_if(lambda cell, _: _is_words(cell), "Write a number, without a unit.")
+            refuse_if(
+                lambda _, number: number is None,
+                f"The decimal mark here is {mark!r}: write every number with it.",
+            )
+        if proven is None:
+            refuse_if(
+                lambda cell, _: isinstance(cell, str) and other in cell,
                 "That mark could stand before decimals or between thousands. Say which mark is "
                 "the decimal one, with decimal='.' or decimal=','.",
             )
-        remedy = f"The decimal mark here is {mark!r}: write every number with it."
-        self.refuse(column, fails[mark][codes], remedy)
-        return np.array(read[mark], np.float64)[codes]
+        return np.array(numbers, np.float64)[codes]
 
     def other_numbers(self, taken: Iterable[str]) -> dict[str, np.ndarray]:
         """The columns without a role that hold numbers, under names that `Data` can keep."""
@@ -205,15 +208,3 @@ def _decimal_shown(cells: Iterable[object]) -> str | None:
 
 def _is_words(cell: object) -> bool:
     return all(parse_number(cell, mark) is None for mark in ".,")
-
-
-def _factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    import pandas  # slow to import, and only tables need it
-
-    return pandas.factorize(cells, use_na_sentinel=False)
-
-
-def _as_text(cell: object) -> str:
-    if isinstance(cell, str):
-        return cell.strip()
-    return "" if cell != cell else str(cell).removesuffix(".0")

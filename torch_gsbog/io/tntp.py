@@ -16,7 +16,7 @@ from torch_gsbog.problem.vocabulary import EDGE_ENDS, EDGE_VALUES, match_roles
 
 _STANDARD_FIELDS = ("from", "to", "capacity", "length", "time")
 _METADATA = re.compile(rb"(?m)^[ \t]*<([^>\n]*)>(.*)")
-_NOT_DATA = re.compile(rb"\n[ \t]*[<~][^\n]*")
+_NOT_DATA = re.compile(rb"\n[^\S\n]*[<~][^\n]*")
 _ORIGIN = re.compile(r"(?i)\s*origin\s+(\d{1,19})")
 _TRIPS = re.compile(r"\s*(\d{1,19})\s*:\s*([^\s;]+)[\s;]*")
 # Totals in the headers of published files are rounded.
@@ -42,7 +42,7 @@ def read_network(document: Document) -> Data:
         raise document.error("this is a trips file. Pass the _net file, and this one as supply.")
     lines = _NOT_DATA.sub(b"\n", b"\n" + document.text).replace(b";", b" ")
     fields = _fields(document, lines)
-    links = Records(document, lines, fields, rb"[^<~;\s]")
+    links = Records(document, lines, fields, rb"(?![<~\s]).*[^;\s]")
     claimed, line = _stated(document, "NUMBER OF LINKS")
     if claimed not in (None, len(links)) or not len(links):
         raise document.error(

@@ -18,6 +18,8 @@ from torch_gsbog.problem.vocabulary import (
     match_roles,
 )
 
+# Each attribute that is kept costs a pass over all nodes or edges, however few have it.
+MAX_ATTRIBUTES = 100
 # What a missing value means, where it has a meaning.
 _DEFAULTS = {"capacity": math.inf, "supply": 0.0, "demand": 0.0, "source": 0.0, "target": 0.0}
 # OSMnx keeps a list where it has merged segments into one edge. These add up along the edge;
@@ -39,7 +41,7 @@ class Items:
         found = {role: labels[at[0]] for role, at in match_roles(labels, roles).items()}
         columns = {role: self._numbers(label, role, True) for role, label in found.items()}
         role_of = {label: role for role, label in found.items()}
-        for label in labels:
+        for label in labels[:MAX_ATTRIBUTES]:
             if (name := attribute_name(label, {*roles})) is None:
                 continue
             try:

@@ -46,7 +46,7 @@ _RESERVED.discard("edge_weight")
 
 def match_roles(labels: Sequence[str], roles: Roles) -> dict[str, list[int]]:
     """For each role that some label spells, the positions of its best spelling."""
-    keys = [_key(label) for label in labels]
+    keys = {at: key for at, key in enumerate(map(_key, labels)) if key[:1].isalpha()}
     found: dict[str, list[int]] = {}
     for fillers in ("", _FILLERS):
         for role, spellings in roles.items():
@@ -68,11 +68,13 @@ def _key(label: str) -> str:
     return re.sub(r"[(\[/].*|[\W_]", "", label[:200].casefold(), flags=re.DOTALL)
 
 
-def _best(keys: list[str], spellings: Iterable[str], fillers: str) -> list[int]:
+def _best(keys: dict[int, str], spellings: Iterable[str], fillers: str) -> list[int]:
     for spelling in spellings:
         if fillers and len(spelling) == 1 and spelling not in "xy":
             continue  # "vid" is not "v"
-        pattern = re.compile(f"{spelling}{fillers}|(node|city|id){spelling}" if fillers else spelling)
-        if positions := [at for at, key in enumerate(keys) if pattern.fullmatch(key)]:
+        pattern = re.compile(
+            f"{spelling}{fillers}|(node|city|id){spelling}" if fillers else spelling
+        )
+        if positions := [at for at, key in keys.items() if pattern.fullmatch(key)]:
             return positions
     return []
