@@ -22,9 +22,12 @@ struct Potential {
     return prior(level, node) + correction(level, node);
   }
 
+  GSBOG_INLINE const float* row(int64_t node) const { return coefficients + node * (rank + lanes); }
+
   GSBOG_INLINE double lane(int64_t level, int64_t node, int64_t j) const {
     const int64_t cell = node * lanes + j;
-    return lane_weight[j] + reach[level * distances + hops[cell]] + (offset ? offset[cell] : 0.0);
+    const double fixed = lane_weight[j] + (offset ? offset[cell] : 0.0);
+    return fixed + reach[level * distances + hops[cell]] + row(node)[rank + j];
   }
 
   GSBOG_INLINE double prior(int64_t level, int64_t node) const {
@@ -43,9 +46,12 @@ struct Potential {
   }
 
   GSBOG_INLINE float correction(int64_t level, int64_t node) const {
-    const float* left = coefficients + node * rank;
+    const float* left = row(node);
     const float* right = basis + level * rank;
     float total = 0;
+#if defined(_OPENMP)
+#pragma omp simd reduction(+ : total)
+#endif
     for (int64_t r = 0; r < rank; ++r) total += left[r] * right[r];
     return total;
   }

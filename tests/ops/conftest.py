@@ -18,7 +18,7 @@ def factored(nodes, steps, offset, lanes=3, rank=5):
         hops=torch.randint(6, (nodes, lanes), dtype=torch.int32),
         offset=with_holes(nodes if offset else 0, lanes),
         reach=with_holes(steps, 6),
-        coefficients=torch.randn(nodes, rank),
+        coefficients=torch.randn(nodes, rank + lanes),
         basis=torch.randn(steps, rank),
     )
 

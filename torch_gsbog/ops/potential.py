@@ -24,9 +24,10 @@ class TablePotential(NamedTuple):
 
 
 class FactoredPotential(NamedTuple):
-    """A prior plus a low-rank correction, evaluated on demand in memory of N × (lanes + rank).
+    """A prior with learned corrections, evaluated on demand in memory of N × (rank + lanes).
 
-    Y_k(x) = log Σ_j exp(lane_weight_j + offset_xj + reach[k, hops_xj]) + ⟨coefficients_x, basis_k⟩
+    A node's coefficients are `rank` values c for the time basis, then a value a_j for each lane:
+    Y_k(x) = ⟨c, basis_k⟩ + log Σ_j exp(a_j + lane_weight_j + offset_xj + reach[k, hops_xj])
     at every level but the last, where it is `terminal`.
     """
 
@@ -35,19 +36,20 @@ class FactoredPotential(NamedTuple):
     hops: Tensor  # int32 [N, lanes]
     offset: Tensor  # float64 [N, lanes], or [0, lanes] for none
     reach: Tensor  # float64 [steps, largest hop count + 1]
-    coefficients: Tensor  # float32 [N, rank]
+    coefficients: Tensor  # float32 [N, rank + lanes]
     basis: Tensor  # float32 [steps, rank]
 
     def at(self, level: int, nodes: Tensor) -> Tensor:
         if level == len(self.basis):
             return self.terminal[nodes]
-        terms = self.lane_weight + self.reach[level][self.hops[nodes]]
+        shared, by_lane = self.coefficients[nodes].tensor_split([self.basis.size(1)], dim=1)
+        terms = self.lane_weight + self.reach[level][self.hops[nodes]] + by_lane
         if len(self.offset):
             terms = terms + self.offset[nodes]
         # Where no lane is in reach, logsumexp has a NaN gradient.
         dead = (terms == -torch.inf).all(dim=1)
         prior = terms.masked_fill(dead[:, None], 0.0).logsumexp(1).masked_fill(dead, -torch.inf)
-        return prior + self.coefficients[nodes] @ self.basis[level]
+        return prior + shared @ self.basis[level]
 
 
 Potential = TablePotential | FactoredPotential
@@ -81,5 +83,5 @@ class PotentialView(ctypes.Structure):
         if len(potential.offset):
             self.offset = address(potential.offset, torch.float64, nodes, lanes)
         self.reach = address(potential.reach, torch.float64, steps, -1)
-        self.coefficients = address(potential.coefficients, torch.float32, nodes, rank)
+        self.coefficients = address(potential.coefficients, torch.float32, nodes, rank + lanes)
         self.basis = address(potential.basis, torch.float32, steps, rank)

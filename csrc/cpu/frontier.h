@@ -1,0 +1,184 @@
+// The nodes that matter at one level, and the law of the moves that lead to them. The training
+// kernels work a level at a time, so that their exponentials run in long vectorised loops.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "cpu/fast_math.h"
+#include "policy.h"
+
+namespace gsbog {
+
+// Numbers nodes in the order in which they are first met.
+class NodeList {
+ public:
+  explicit NodeList(int64_t size) : position_(size, -1) {}
+
+  GSBOG_INLINE int32_t add(int32_t node) {
+    int32_t& position = position_[node];
+    if (position < 0) {
+      position = int32_t(nodes.size());
+      nodes.push_back(node);
+    }
+    return position;
+  }
+
+  void clear() {
+    for (int32_t node : nodes) position_[node] = -1;
+    nodes.clear();
+  }
+
+  int64_t size() const { return nodes.size(); }
+
+  std::vector<int32_t> nodes;
+
+ private:
+  std::vector<int32_t> position_;
+};
+
+// Cells by level: those of level k are [begin[k], end[k]).
+struct Cells {
+  const int64_t* begin;
+  const int64_t* end;
+  const int32_t* node;
+};
+
+class Frontier : public NodeList {
+ public:
+  using NodeList::NodeList;
+
+  // Sets `potential` and `value` of the listed nodes, but for the first `known`.
+  template <bool kWithShares = false>
+  GSBOG_INLINE void evaluate(const Walk& walk, const Potential& field, int64_t level,
+                             int64_t known = 0) {
+    const int64_t count = size();
+    potential.resize(count);
+    value.resize(count);
+    if (kWithShares) shares.resize(count * field.lanes);
+    if (field.table || level == field.steps) {
+      for (int64_t i = known; i < count; ++i) potential[i] = field.at(level, nodes[i]);
+    } else {
+      for (int64_t i = known; i < count; i += kBlock) {
+        evaluate_block<kWithShares>(field, level, i, std::min(kBlock, count - i));
+      }
+    }
+    const double* cost = walk.node_cost_at(level);
+    for (int64_t i = known; i < count; ++i) value[i] = potential[i] - cost[nodes[i]];
+  }
+
+  std::vector<double> potential, value;
+  std::vector<float> shares;  // [nodes, lanes]: each lane's part in the potential
+
+ private:
+  static constexpr int64_t kBlock = 32;
+
+  // `Potential::at`, vectorised across a block of nodes.
+  template <bool kWithShares>
+  GSBOG_INLINE void evaluate_block(const Potential& field, int64_t level, int64_t first,
+                                   int64_t count) {
+    const int64_t lanes = field.lanes;
+    terms_.resize(lanes * kBlock);
+    parts_.resize(lanes * kBlock);
+    double* __restrict terms = terms_.data();
+    float* __restrict parts = parts_.data();
+    double top[kBlock];
+    float total[kBlock] = {};
+    std::fill_n(top, kBlock, kMinusInfinity);
+    for (int64_t i = 0; i < count; ++i) {
+      const int64_t node = nodes[first + i];
+      for (int64_t j = 0; j < lanes; ++j) terms[j * kBlock + i] = field.lane(level, node, j);
+      potential[first + i] = field.correction(level, node);
+    }
+    for (int64_t j = 0; j < lanes; ++j) {
+      for (int64_t i = 0; i < kBlock; ++i) {
+        top[i] = terms[j * kBlock + i] > top[i] ? terms[j * kBlock + i] : top[i];
+      }
+    }
+    for (int64_t j = 0; j < lanes; ++j) {
+      for (int64_t i = 0; i < kBlock; ++i) {
+        total[i] += parts[j * kBlock + i] = fast_exp(float(terms[j * kBlock + i] - top[i]));
+      }
+    }
+    for (int64_t i = 0; i < kBlock; ++i) {
+      total[i] = total[i] > 1 ? total[i] : 1.f;
+      top[i] += fast_log(total[i]);
+    }
+    for (int64_t i = 0; i < count; ++i) {
+      potential[first + i] += top[i];
+      if (!kWithShares) continue;
+      const float scale = 1 / total[i];
+      float* __restrict out = shares.data() + (first + i) * lanes;
+      for (int64_t j = 0; j < lanes; ++j) out[j] = parts[j * kBlock + i] * scale;
+    }
+  }
+
+  std::vector<double> terms_;
+  std::vector<float> parts_;
+};
+
+// The moves out of some nodes at one step, laid end to end.
+class Fan {
+ public:
+  // Lists in `next` every node that the moves lead to.
+  GSBOG_INLINE void open(const Walk& walk, const int32_t* nodes, int64_t count, Frontier& next) {
+    nodes_ = nodes;
+    ptr.resize(count + 1);
+    for (int64_t i = 0; i < count; ++i) ptr[i + 1] = ptr[i] + walk.degree(nodes[i]);
+    end.resize(ptr[count]);
+    for (int64_t i = 0; i < count; ++i) {
+      const int32_t* head = walk.head + walk.ptr[nodes[i]] - ptr[i];
+      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) end[m] = next.add(head[m]);
+    }
+  }
+
+  // Sets `weight`, `total` and `backup`, once `next` is evaluated: π is weight / total.
+  GSBOG_INLINE void weigh(const Walk& walk, int64_t step, const Frontier& next) {
+    const int64_t count = ptr.size() - 1, moves = end.size();
+    weight.resize(moves);
+    total.resize(count);
+    backup.resize(count);
+    for (int64_t i = 0; i < count; ++i) {
+      const double* log_weight = walk.log_weight_at(step) + walk.ptr[nodes_[i]] - ptr[i];
+      double top = kMinusInfinity;
+      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) {
+        const double logit = log_weight[m] + next.value[end[m]];
+        top = logit > top ? logit : top;
+      }
+      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) {
+        weight[m] = float(log_weight[m] + next.value[end[m]] - top);
+      }
+      backup[i] = top;
+      if (top == kMinusInfinity) fall_back(walk, step, i);
+    }
+    for (int64_t m = 0; m < moves; ++m) weight[m] = fast_exp(weight[m]);
+    for (int64_t i = 0; i < count; ++i) {
+      float sum = 0;
+      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) sum += weight[m];
+      total[i] = sum > 1 ? sum : 1.f;
+    }
+    for (int64_t i = 0; i < count; ++i) backup[i] += fast_log(total[i]);
+  }
+
+  // Adds `amount` · π over the moves of node i to `out`, which is indexed like the frontier.
+  GSBOG_INLINE void spread(int64_t i, float amount, float* out) const {
+    const float share = amount / total[i];
+    for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) out[end[m]] += share * weight[m];
+  }
+
+  std::vector<int64_t> ptr{0};
+  std::vector<int32_t> end;
+  std::vector<float> weight, total;
+  std::vector<double> backup;
+
+ private:
+  void fall_back(const Walk& walk, int64_t step, int64_t i) {
+    auto closed = [](int64_t) { return kMinusInfinity; };
+    const Moves moves(walk, step, nodes_[i], closed, [](int64_t, double) {});
+    for (int64_t m = 0; m < moves.count; ++m) weight[ptr[i] + m] = float(moves.logit(m) - moves.top);
+  }
+
+  const int32_t* nodes_ = nullptr;
+};
+
+}  // namespace gsbog

@@ -1,0 +1,182 @@
+// The losses of torch_gsbog/ops/losses.py with their gradients, in one pass back through time.
+#include "cpu/frontier.h"
+#include "cpu/parallel.h"
+
+using namespace gsbog;
+
+namespace {
+
+enum Term { kIpf, kTd, kPath };
+
+struct Batch {
+  Cells cells;
+  const float *other_mass, *weight, *price;
+  const double* factors;  // by term
+  float huber;
+};
+
+struct Outputs {
+  double* losses;  // by term
+  float* coefficients;
+  float* basis;
+  const int32_t* row;  // of each node in `coefficients`, or −1
+};
+
+// One level: its cells, then the other nodes that the level before can reach.
+struct Level : Frontier {
+  using Frontier::Frontier;
+  int64_t first = 0, cells = 0;
+  std::vector<float> slope;   // of the loss, in each node's potential
+  std::vector<float> excess;  // of each cell: the residuals still to come on a path from it
+
+  GSBOG_INLINE void start(const Walk& walk, const Potential& field, const Cells& all, int64_t level) {
+    clear();
+    first = all.begin[level];
+    for (int64_t i = first; i < all.end[level]; ++i) add(all.node[i]);
+    cells = size();
+    evaluate<true>(walk, field, level);
+    slope.assign(cells, 0.f);
+    excess.assign(cells, 0.f);
+  }
+
+  // The chain rule, from the potentials to their factors.
+  GSBOG_INLINE void flush(const Potential& field, int64_t level, const Outputs& out) const {
+    const int64_t rank = field.rank, lanes = field.lanes;
+    const float* __restrict basis = field.basis + level * rank;
+    float* __restrict basis_slope = out.basis + level * rank;
+    for (int64_t i = 0; i < size(); ++i) {
+      const int64_t row = out.row[nodes[i]];
+      const float amount = slope[i];
+      if (amount == 0 || row < 0) continue;
+      const float* __restrict coefficients = field.row(nodes[i]);
+      const float* __restrict share = shares.data() + i * lanes;
+      float* __restrict target = out.coefficients + row * (rank + lanes);
+      for (int64_t r = 0; r < rank; ++r) {
+        target[r] += amount * basis[r];
+        basis_slope[r] += amount * coefficients[r];
+      }
+      for (int64_t j = 0; j < lanes; ++j) target[rank + j] += amount * share[j];
+    }
+  }
+};
+
+// The terms of one step. Each adds its slope in the backups to `backup_slope`.
+struct Step {
+  const Batch& batch;
+  const Fan& fan;
+  Level &here, &next;
+  float* backup_slope;
+
+  GSBOG_INLINE float pull(float error) const { return std::clamp(error, -batch.huber, batch.huber); }
+  GSBOG_INLINE float huber(float error) const { return pull(error) * (error - pull(error) / 2); }
+
+  GSBOG_INLINE double ipf() const {
+    const float factor = float(batch.factors[kIpf]);
+    double loss = 0;
+    for (int64_t i = 0; i < here.cells; ++i) {
+      if (!std::isfinite(fan.backup[i])) continue;
+      loss += batch.other_mass[here.first + i] * fan.backup[i];
+      backup_slope[i] += factor * batch.other_mass[here.first + i];
+    }
+    for (int64_t i = 0; i < next.cells; ++i) {
+      if (!std::isfinite(next.value[i])) continue;
+      loss -= batch.other_mass[next.first + i] * next.value[i];
+      next.slope[i] -= factor * batch.other_mass[next.first + i];
+    }
+    return loss;
+  }
+
+  // Leaves each cell's centred residual in `here.excess`.
+  GSBOG_INLINE double td() const {
+    const float* weight = batch.weight + here.first;
+    const auto residual = [&](int64_t i) {
+      return here.potential[i] + batch.price[here.first + i] - fan.backup[i];
+    };
+    double mass = 0, mean = 0, loss = 0, net = 0;
+    for (int64_t i = 0; i < here.cells; ++i) {
+      if (!std::isfinite(residual(i))) continue;
+      mass += weight[i];
+      mean += weight[i] * residual(i);
+    }
+    if (!(mass > 0)) return 0;
+    mean /= mass;
+    for (int64_t i = 0; i < here.cells; ++i) {
+      const float error = here.excess[i] = std::isfinite(residual(i)) ? float(residual(i) - mean) : 0;
+      loss += weight[i] * huber(error);
+      net += weight[i] * pull(error);
+    }
+    const float factor = float(batch.factors[kTd]), mean_pull = float(net / mass);
+    for (int64_t i = 0; i < here.cells; ++i) {
+      if (!std::isfinite(residual(i))) continue;
+      const float slope = factor * weight[i] * (pull(here.excess[i]) - mean_pull);
+      here.slope[i] += slope;
+      backup_slope[i] -= slope;
+    }
+    return loss;
+  }
+
+  // Adds to `here.excess` its mean over the moves that lead to a cell.
+  GSBOG_INLINE double path() const {
+    const float factor = float(batch.factors[kPath]);
+    next.excess.resize(next.size());
+    double loss = 0;
+    for (int64_t i = 0; i < here.cells; ++i) {
+      if (!std::isfinite(fan.backup[i])) continue;
+      const auto known = [&](int64_t m) { return fan.weight[m] * float(fan.end[m] < next.cells); };
+      float sum = 0, total = 1e-20f, spread = 0, net = 0;
+      for (int64_t m = fan.ptr[i]; m < fan.ptr[i + 1]; ++m) {
+        sum += known(m) * next.excess[fan.end[m]];
+        total += known(m);
+      }
+      const float mean = sum / total, scale = batch.weight[here.first + i] / fan.total[i];
+      for (int64_t m = fan.ptr[i]; m < fan.ptr[i + 1]; ++m) {
+        const float advantage = next.excess[fan.end[m]] - mean;
+        const float slope = factor * scale * known(m) * pull(advantage);
+        spread += known(m) * huber(advantage);
+        next.slope[fan.end[m]] += slope;
+        net += slope;
+      }
+      loss += scale * spread;
+      backup_slope[i] -= net;
+      here.excess[i] += mean;
+    }
+    return loss;
+  }
+};
+
+GSBOG_VECTORISED void run(const Walk& walk, const Potential& field, const Batch& batch,
+                          const Outputs& out) {
+  Level one(walk.nodes), other(walk.nodes), *here = &one, *next = &other;
+  Fan fan;
+  std::vector<float> backup_slope;
+  next->start(walk, field, batch.cells, walk.steps);
+  for (int64_t k = walk.steps - 1; k >= 0; --k) {
+    here->start(walk, field, batch.cells, k);
+    fan.open(walk, here->nodes.data(), here->cells, *next);
+    next->evaluate<true>(walk, field, k + 1, next->cells);
+    next->slope.resize(next->size());
+    fan.weigh(walk, k, *next);
+
+    backup_slope.assign(here->cells, 0.f);
+    const Step step{batch, fan, *here, *next, backup_slope.data()};
+    out.losses[kIpf] += step.ipf();
+    if (k > 0) out.losses[kTd] += step.td();
+    out.losses[kPath] += step.path();
+    for (int64_t i = 0; i < here->cells; ++i) fan.spread(i, backup_slope[i], next->slope.data());
+    if (k + 1 < walk.steps) next->flush(field, k + 1, out);
+    std::swap(here, next);
+  }
+}
+
+}  // namespace
+
+GSBOG_EXPORT int gsbog_losses(const Walk* walk, const Potential* field, const Cells* cells,
+                              const float* other_mass, const float* weight, const float* price,
+                              const double* factors, double huber, const int32_t* row,
+                              double* losses, float* coefficients, float* basis, int64_t) {
+  const Batch batch{*cells, other_mass, weight, price, factors, float(huber)};
+  // Each step needs the one after, so callers run the two directions side by side instead.
+  return in_parallel(1, 1, [&](int64_t, int64_t, int64_t) {
+    run(*walk, *field, batch, {losses, coefficients, basis, row});
+  });
+}

@@ -1,0 +1,94 @@
+"""One direction of the bridge. The backward one is the same thing on the reversed walk."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import astuple
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_gsbog.learn.prior import Prior
+from torch_gsbog.learn.scalings import Scalings, first_scalings
+from torch_gsbog.ops.policy import Policy
+from torch_gsbog.ops.potential import FactoredPotential
+from torch_gsbog.ops.push import Population, push
+from torch_gsbog.ops.segments import segment_logsumexp
+from torch_gsbog.ops.walk import Walk
+
+Result = TypeVar("Result")
+
+# Without a prior, minus infinity off the target would leave nothing to learn from.
+_FLAT_FLOOR = -20.0
+
+
+class Direction:
+    """A policy from `start` to the nodes `ends`, with the network's latest output for each node.
+
+    Rollouts read that table, since nobody knows beforehand which nodes they will visit.
+
+    Attributes:
+        wanted: The mass that must arrive at each of `ends`; None if the end is free.
+    """
+
+    def __init__(
+        self, walk: Walk, prior: Prior, start: Tensor, end: Tensor | None, ends: Tensor, rank: int
+    ) -> None:
+        self.walk, self.prior, self.ends = walk, prior, ends
+        self.start_from(start)
+        self.wanted = None if end is None else end[ends]
+        width = rank + len(prior.lane_group)
+        self.coefficients = start.new_zeros(walk.num_nodes, width, dtype=torch.float32)
+        self.basis = start.new_zeros(walk.steps, rank, dtype=torch.float32)
+        scaling = start.new_zeros(len(ends))
+        if self.wanted is not None and not prior.is_flat:
+            scaling = first_scalings(prior, self.starts, self.start_mass, self.wanted)
+        self.scalings = Scalings.starting_at(scaling)
+
+    def start_from(self, mass: Tensor) -> None:
+        self.starts = mass.nonzero().squeeze(1)
+        self.start_mass = mass[self.starts] / mass.sum()
+
+    def policy(self) -> Policy:
+        """The current policy. It shares the tables that training goes on to change."""
+        prior, scaling = self.prior, self.scalings.log_scaling
+        size = torch.bincount(prior.terminal_group)
+        group_mean = segment_logsumexp(scaling, prior.terminal_group, len(size)) - size.log()
+        if self.wanted is not None:
+            # A cost on the last level changes nothing when the mass that ends there is fixed.
+            scaling = scaling + self.walk.node_cost_at(self.walk.steps)[self.ends]
+        terminal = scaling.new_full(
+            (self.walk.num_nodes,), _FLAT_FLOOR if prior.is_flat else -torch.inf
+        ).index_copy_(0, self.ends, scaling)
+        weight = group_mean[prior.lane_group]
+        potential = FactoredPotential(
+            terminal, weight, prior.hops, prior.offset, prior.reach, self.coefficients, self.basis
+        )
+        return Policy(self.walk, potential)
+
+    def roll_out(self, particles: int, seed: int) -> Population:
+        return push(self.policy(), self.starts, self.start_mass, particles, seed)
+
+    def match_ends(self, arrived: Tensor, particles: int, pace: float = 1.0) -> None:
+        """Move the scalings, given the mass that so many particles brought to `ends`."""
+        if self.wanted is not None:
+            self.scalings.update(self.wanted, arrived.double(), 1 / particles, pace)
+
+    def state(self) -> list[Tensor]:
+        """A copy of all that training changes."""
+        return [self.coefficients.clone(), self.basis.clone(), *astuple(self.scalings)]
+
+    def restore(self, state: list[Tensor]) -> None:
+        self.coefficients, self.basis, *scalings = (
+            t.to(self.walk.device, copy=True) for t in state
+        )
+        self.scalings = Scalings(*scalings)
+
+
+def side_by_side(work: Callable[[int], Result], threaded: bool) -> tuple[Result, Result]:
+    """`work(0)` and `work(1)`. The kernels release the interpreter lock, so two threads pay."""
+    if not threaded or torch.get_num_threads() == 1:
+        return work(0), work(1)
+    with ThreadPoolExecutor(1) as pool:
+        second = pool.submit(work, 1)
+        return work(0), second.result()

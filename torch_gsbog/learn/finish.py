@@ -1,0 +1,65 @@
+"""From a trained policy to a bridge: meet the target and the capacities, network frozen."""
+
+import math
+from typing import NamedTuple
+
+from torch_gsbog.bridge import Bridge
+from torch_gsbog.learn.review import Record
+from torch_gsbog.learn.scalings import Scalings
+from torch_gsbog.learn.training import Snapshot, Training
+from torch_gsbog.metrics import total_variation
+
+# Learned tolls keep loads this near their limits; calibration aims well inside it.
+LOAD_TOLERANCE = 0.05
+_AIM = 0.1
+# The share of the objective by which a converged policy may seem to miss the optimum.
+_GAP_TOLERANCE = 0.05
+# Moves that calibration may weigh in all.
+_WORK = 2**30
+
+
+class Finished(NamedTuple):
+    bridge: Bridge
+    terminal_tv: float
+    load: float
+
+
+def finish(training: Training, snapshot: Snapshot, tol: float) -> Finished:
+    """Update only the scalings and tolls, from populations that are all but free of noise."""
+    problem, particles = training.problem, training.sizes.judging_particles
+    forward, tolls = training.revive(snapshot), training.tolls
+    forward.scalings = Scalings.starting_at(forward.scalings.log_scaling)
+    best, least_error, work = None, math.inf, 0.0
+    for attempt in range(200):
+        # One seed throughout, so that what noise remains does not change from round to round.
+        population = forward.roll_out(particles, 0)
+        miss = total_variation(population.arrived.double(), problem.target)
+        scalings = forward.scalings.log_scaling
+        prices = [] if tolls is None else tolls.state(forward.walk)
+        load = 0.0 if tolls is None else tolls.update(forward, population, 1.0)
+        error = max(miss / tol, (load - 1) / LOAD_TOLERANCE / 2)
+        if best is None or error < least_error:
+            best, least_error = (scalings, prices, miss, load), error
+        work += len(population.mass) * problem.walk.num_slots / problem.num_nodes
+        if error < _AIM or (attempt >= 5 and work > (_WORK if error > 0.4 else _WORK / 16)):
+            break
+        forward.match_ends(population.arrived[forward.ends], particles)
+    assert best is not None
+    forward.scalings.log_scaling, prices, miss, load = best
+    if tolls is not None:
+        forward.walk = tolls.walk_with(forward.walk, prices)
+    return Finished(Bridge(problem, forward.policy()), miss, load)
+
+
+def shortcomings(finished: Finished, record: Record, tol: float) -> list[str]:
+    """The figures by which the bridge has not converged."""
+    faults = []
+    if not finished.terminal_tv <= tol:
+        faults.append(f"terminal TV is {finished.terminal_tv:.3g}, above tol={tol:g}")
+    if finished.load > 1 + LOAD_TOLERANCE:
+        faults.append(f"an edge carries {finished.load:.3g} times its capacity")
+    if record.best is None:
+        faults.append(f"not one epoch has ended, and terminal TV is {finished.terminal_tv:.3g}")
+    elif not record.best_gap <= _GAP_TOLERANCE * max(abs(record.figures["objective"]), 1):
+        faults.append(f"the objective is an estimated {record.best_gap:.3g} above the optimum")
+    return faults

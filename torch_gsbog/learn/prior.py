@@ -1,0 +1,108 @@
+"""The untrained part of a potential, which makes every particle arrive from the first iteration.
+
+The right pairing of sources and targets can have odds of e^−40 under the reference, so no sampled
+particle would ever show it. The prior knows only how far away each terminal is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from torch_gsbog.learn.neighbours import clusters
+from torch_gsbog.learn.routes import Route, RouteFinder
+from torch_gsbog.ops.segments import segment_logsumexp
+from torch_gsbog.ops.walk import Walk
+
+# Terminals have a lane each until nodes × lanes passes this; then neighbours share one.
+_LANE_CELLS = 2**17
+_FEWEST_LANES, _MOST_LANES = 16, 256
+# A detour gets a lane of its own if it saves some node this many nats.
+_WORTH_A_LANE = 4.0
+
+
+class Prior(NamedTuple):
+    """The fields of `FactoredPotential` that searches give, and how lanes map to terminals."""
+
+    hops: Tensor  # [N, lanes]
+    offset: Tensor  # [N or 0, lanes]
+    reach: Tensor  # [steps, distances]
+    lane_group: Tensor  # [lanes]: the group of terminals that a lane leads to
+    terminal_group: Tensor  # [terminals]
+
+    @property
+    def is_flat(self) -> bool:
+        return self.reach.size(1) == 1
+
+
+def build_prior(
+    walk: Walk, log_prob: Tensor, terminals: Tensor, neighbours: csr_array, free_end: bool
+) -> Prior:
+    """The prior of a walk towards `terminals`; `log_prob` is the reference's, by slot."""
+    finder = RouteFinder(walk, log_prob)
+    ends = terminals.cpu().numpy()
+    lanes = min(max(_LANE_CELLS // walk.num_nodes, _FEWEST_LANES), _MOST_LANES)
+    group = np.arange(len(ends)) if len(ends) <= lanes else clusters(neighbours, ends, lanes)
+    # Where the target is fixed, its scalings absorb any cost on the last level.
+    end_cost = walk.node_cost_at(walk.steps)[terminals].cpu().numpy() * free_end
+    end_cost = end_cost - end_cost.min()
+
+    routes: list[Route] = []
+    lane_group: list[int] = []
+    for index in range(group.max() + 1):
+        found = _routes(finder, ends[group == index], end_cost[group == index], walk.steps)
+        routes += found
+        lane_group += [index] * len(found)
+
+    beyond = int(min(max(route.hops.max() for route in routes), walk.steps)) + 1
+    hops = np.stack([np.where(r.hops < 0, beyond, np.minimum(r.hops, beyond)) for r in routes])
+    offset = np.zeros((0, len(routes)))
+    if any(route.cost is not None for route in routes):
+        free = np.zeros(walk.num_nodes)
+        offset = -np.stack([free if r.cost is None else r.cost for r in routes], axis=1)
+    reach = _reach(finder, log_prob.exp().cpu().numpy(), hops, beyond, walk.steps)
+    fields = hops.T.astype(np.int32), offset, reach.numpy(), np.array(lane_group), group
+    return Prior(*(torch.from_numpy(np.ascontiguousarray(f)).to(walk.device) for f in fields))
+
+
+def flat_prior(walk: Walk, terminals: Tensor) -> Prior:
+    """No knowledge at all, as in the paper."""
+    hops = walk.head.new_zeros(walk.num_nodes, 1)
+    zeros = walk.node_cost.new_zeros
+    return Prior(hops, zeros(0, 1), zeros(walk.steps, 1), walk.ptr.new_zeros(1), 0 * terminals)
+
+
+def _routes(finder: RouteFinder, ends: NDArray, end_cost: NDArray, steps: int) -> list[Route]:
+    direct = finder.fewest_hops(ends, end_cost)
+    if direct.cost is None or np.ptp(direct.cost) <= _WORTH_A_LANE:
+        return [direct]
+    detour = finder.least_cost(ends, end_cost)
+    saving = (direct.cost - detour.cost)[detour.hops <= steps]
+    return [direct, detour] if (saving > _WORTH_A_LANE).any() else [direct]
+
+
+def _reach(finder: RouteFinder, prob: NDArray, hops: NDArray, beyond: int, steps: int) -> Tensor:
+    """The log chance to be at a terminal at the end, by level and distance.
+
+    All nodes at one distance are lumped into one state, so this is a walk on a line that drifts as
+    the graph does: hardly on a street map, strongly outwards on an expander.
+    """
+    size = beyond + 1
+    tail, head, prob = finder.tail[finder.open], finder.head[finder.open], prob[finder.open]
+    flow, nodes = np.zeros(size * size), np.zeros(size)
+    for lane in hops:
+        start = lane[tail].astype(np.int64)
+        flow += np.bincount(start * size + np.maximum(lane[head], start - 1), prob, size * size)
+        nodes += np.bincount(lane, minlength=size)
+    # What is out of reach stays so.
+    start, end = np.nonzero(flow.reshape(size, size)[:beyond])
+    log_prob = torch.from_numpy(np.log(flow[start * size + end]) - np.log(nodes[start]))
+    origin, destination = torch.from_numpy(start), torch.from_numpy(end)
+    reach = torch.full((steps + 1, size), -torch.inf, dtype=torch.float64)
+    reach[steps, 0] = 0
+    for level in reversed(range(steps)):
+        reach[level] = segment_logsumexp(log_prob + reach[level + 1, destination], origin, size)
+    return reach[:steps]

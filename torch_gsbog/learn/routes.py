@@ -1,0 +1,106 @@
+"""Graph searches towards the terminals: how many hops away they are, and at what cost."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.sparse import csgraph, csr_array
+from torch import Tensor
+
+from torch_gsbog.ops.walk import Walk
+
+# An edge this many nats less likely than the median one is an obstacle, as a cost would be.
+_RARE_EDGE = 7.0
+
+
+class Route(NamedTuple):
+    """For each node, one way to the nearest of some terminals."""
+
+    hops: NDArray  # −1 where there is none
+    cost: NDArray | None
+
+
+class RouteFinder:
+    """Searches the edges that are open at some step, with costs averaged over time.
+
+    Searches run backwards, from one more node, the root, that leads to every terminal.
+    """
+
+    def __init__(self, walk: Walk, log_prob: Tensor) -> None:
+        self.root = walk.num_nodes
+        log_weight = _typical(walk.log_weight)
+        node_cost = -_typical(-walk.node_cost[walk.cost_row[1:-1].unique()])
+        self.open = log_weight > -np.inf
+        self.tail, self.head = walk.tail().int().cpu().numpy(), walk.head.cpu().numpy()
+        edge = np.flatnonzero(self.open & (self.tail != self.head))
+
+        surprise = -log_prob.cpu().numpy()[edge]
+        cost = -log_weight[edge] - surprise
+        if len(edge):
+            cost += np.maximum(surprise - np.median(surprise) - _RARE_EDGE, 0)
+        self._edges = self.tail[edge], self.head[edge], cost
+        self._node_cost = node_cost - np.min(node_cost, where=node_cost < np.inf, initial=1e300)
+        self._is_free = not (np.abs(cost) > 1e-9).any() and not self._node_cost.any()
+
+    def fewest_hops(self, terminals: NDArray, terminal_cost: NDArray) -> Route:
+        """The cheapest of the ways with the fewest hops."""
+        if not self._is_free or terminal_cost.any():
+            return self._search(terminals, terminal_cost, by_hops=True)
+        graph = self._incoming
+        indices = np.concatenate([graph.indices, terminals.astype(graph.indices.dtype)])
+        indptr = np.append(graph.indptr, len(indices)).astype(graph.indptr.dtype)
+        rooted = csr_array((np.ones(len(indices)), indices, indptr), (self.root + 1,) * 2)
+        return self._along(csgraph.breadth_first_order(rooted, self.root)[1], None)
+
+    def least_cost(self, terminals: NDArray, terminal_cost: NDArray) -> Route:
+        """The cheapest way, counting one nat for each hop."""
+        return self._search(terminals, terminal_cost, by_hops=False)
+
+    @cached_property
+    def _incoming(self) -> csr_array:
+        """Row y holds the cost of the cheapest edge from each x to y."""
+        tail, head, cost = self._edges
+        key = head.astype(np.int64) * self.root + tail
+        order = np.argsort(key)
+        first = np.flatnonzero(np.diff(key[order], prepend=-1))
+        least = np.minimum.reduceat(cost[order], first) if len(first) else cost
+        indptr = np.searchsorted(head[order[first]], np.arange(self.root + 1)).astype(np.int32)
+        return csr_array((least, tail[order[first]], indptr), (self.root,) * 2)
+
+    def _search(self, terminals: NDArray, terminal_cost: NDArray, by_hops: bool) -> Route:
+        graph, size = self._incoming, self.root + 1
+        # A node that is closed on the way can still be an end.
+        entry = self._node_cost.copy()
+        entry[terminals] = 0
+        start = np.repeat(np.arange(size), np.append(np.diff(graph.indptr), len(terminals)))
+        end = np.concatenate([graph.indices, terminals])
+        cost = np.concatenate([graph.data + entry[start[: graph.nnz]], terminal_cost])
+        start, end, cost = (column[cost < np.inf] for column in (start, end, cost))
+        excess = cost - min(cost.min(), 0)
+        length = 1 + (excess / (1 + excess.max()) / size if by_hops else excess)
+        indptr = np.searchsorted(start, np.arange(size + 1)).astype(np.int32)
+        rooted = csr_array((length, end.astype(np.int32), indptr), (size, size))
+        parent = csgraph.dijkstra(rooted, indices=self.root, return_predecessors=True)[1]
+        in_tree = parent[end] == start
+        return self._along(parent, np.bincount(end[in_tree], cost[in_tree], size))
+
+    def _along(self, parent: NDArray, cost: NDArray | None) -> Route:
+        """Sum hops and costs up a search tree, doubling the stride at each pass."""
+        hops = (parent >= 0).astype(np.int32)
+        parent = np.where(parent >= 0, parent, self.root)
+        while (parent != self.root).any():
+            hops = hops + hops[parent]
+            cost = None if cost is None else cost + cost[parent]
+            parent = parent[parent]
+        return Route(hops[:-1] - 1, None if cost is None else cost[:-1])
+
+
+def _typical(log_weight: Tensor) -> NDArray:
+    """Log weights [rows, n] as one row: their mean over the rows in which they are finite."""
+    if len(log_weight) == 0:
+        return np.zeros(log_weight.size(1))
+    finite = log_weight.isfinite()
+    mean = log_weight.masked_fill(~finite, 0.0).sum(0) / finite.sum(0)
+    return mean.masked_fill(~finite.any(0), -torch.inf).cpu().numpy()

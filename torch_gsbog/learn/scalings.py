@@ -1,0 +1,54 @@
+"""The boundary condition: a log scaling for each terminal, so that the right mass ends there."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_gsbog.bridge.scalings import fit_scaling
+from torch_gsbog.learn.prior import Prior
+from torch_gsbog.ops.segments import segment_logsumexp, segment_sum
+
+_LARGEST_MISS = 1.0  # nats of log(wanted / arrived) that one update acts on
+_GROWTH, _SHRINKAGE = 1.15, 0.6
+_LEAST_GAIN, _MOST_GAIN = 0.05, 50.0
+
+
+def first_scalings(prior: Prior, starts: Tensor, start_mass: Tensor, wanted: Tensor) -> Tensor:
+    """The scalings that would be right if the prior were the whole potential."""
+    groups = int(prior.terminal_group.max()) + 1
+    lanes = prior.reach[0][prior.hops[starts]]
+    if len(prior.offset):
+        lanes = lanes + prior.offset[starts]
+    log_kernel = segment_logsumexp(lanes.T, prior.lane_group, groups).T
+    # The prior may see no way where there is one; a very poor one then stands in for it.
+    finite = log_kernel.isfinite()
+    unseen = ~finite.any(0) | ~finite.any(1, keepdim=True)
+    log_kernel = log_kernel.masked_fill(unseen, log_kernel.nan_to_num(neginf=0).min() - 10)
+    group_mass = segment_sum(wanted, prior.terminal_group, groups)
+    scaling = fit_scaling(log_kernel, start_mass, group_mass, tol=1e-5).scaling
+    size = torch.bincount(prior.terminal_group)
+    return (scaling + (size / group_mass).log())[prior.terminal_group] + wanted.log()
+
+
+@dataclass
+class Scalings:
+    """Adds log(wanted / arrived), with a gain for each terminal that grows while its sign holds."""
+
+    log_scaling: Tensor
+    gain: Tensor
+    last_miss: Tensor
+
+    @classmethod
+    def starting_at(cls, log_scaling: Tensor) -> "Scalings":
+        return cls(log_scaling, torch.full_like(log_scaling, 0.3), torch.zeros_like(log_scaling))
+
+    def update(self, wanted: Tensor, arrived: Tensor, noise: float, pace: float) -> None:
+        """`noise` is a mass too small for `arrived` to resolve."""
+        # Linear in `arrived`, so that its noise averages out rather than biasing the logarithm.
+        miss = ((wanted - arrived) / (wanted + noise)).clamp(min=-2 * _LARGEST_MISS)
+        agreement = miss * self.last_miss
+        change = torch.where(agreement > 0, _GROWTH, torch.where(agreement < 0, _SHRINKAGE, 1))
+        self.gain = (self.gain * change).clamp(_LEAST_GAIN, _MOST_GAIN)
+        step = pace * (self.gain * miss).clamp(-_LARGEST_MISS, _LARGEST_MISS)
+        self.log_scaling, self.last_miss = self.log_scaling + step, miss
