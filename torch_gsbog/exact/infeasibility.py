@@ -7,7 +7,8 @@ from torch_gsbog.bridge.ends import Ends
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.exact.dual import Charges, Dual, Multipliers
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.graph import describe_nodes, node_names
+from torch_gsbog.problem.capacity import overloaded
+from torch_gsbog.problem.graph import describe_nodes
 
 # Charges this large drown the entropy of the paths.
 _LARGE = 1e10
@@ -32,7 +33,7 @@ def refute(problem: Problem, dual: Dual, earlier: Multipliers, later: Multiplier
         point = Multipliers.uncharged(_LARGE / size * scaling)
         point = point._replace(tolls=tolls.scaled(_LARGE / size))
         if costless.value(point, costless.table(point)) > _ROUNDING * _LARGE:
-            raise InfeasibleError(_explain(problem, dual.ends, point))
+            raise _explain(problem, dual.ends, point)
 
 
 def _closures(costs: Tensor) -> Tensor:
@@ -45,22 +46,15 @@ def _rise(earlier: Charges, later: Charges) -> Charges:
     return Charges(keys, change.new_zeros(len(keys)).index_add_(0, place, change).clamp_(min=0))
 
 
-def _explain(problem: Problem, ends: Ends, direction: Multipliers) -> str:
-    walk, tolls = problem.walk, direction.tolls
-    if not bool((tolls.values > 1e-3 * _LARGE).any()):
-        starved = ends.targets[direction.scaling >= 0].tolist()
-        where = f" at {describe_nodes(problem.data, starved)}" if starved else ""
-        return (
-            f"In {problem.steps} steps the source cannot serve the target{where}. "
-            "Use more steps, or lift some infinite costs."
-        )
-    by_edge = torch.bincount(walk.move[tolls.keys % walk.num_slots], tolls.values)
-    tightest = by_edge.topk(min(5, int((by_edge > 0.1 * by_edge.max()).sum()))).indices.tolist()
-    names, edge_index = node_names(problem.data), problem.data.edge_index
-    edges = ", ".join(
-        f"{edge} ({names[edge_index[0, edge]]} → {names[edge_index[1, edge]]})" for edge in tightest
-    )
-    return (
-        f"The capacities cannot carry the demand in {problem.steps} steps. The tightest edges are "
-        f"{edges}. Use more steps, higher capacities, or fewer units in Capacity."
+def _explain(problem: Problem, ends: Ends, direction: Multipliers) -> InfeasibleError:
+    walk, (arcs, tolls) = problem.walk, direction.tolls
+    if bool((tolls > 1e-3 * _LARGE).any()):
+        blame = torch.bincount(walk.move[arcs % walk.num_slots], tolls, walk.num_slots)
+        blame *= blame > 0.1 * blame.max()
+        return overloaded(problem.data, problem.steps, blame.numpy(force=True))
+    starved = ends.targets[direction.scaling >= 0].tolist()
+    where = f" at {describe_nodes(problem.data, starved)}" if starved else ""
+    return InfeasibleError(
+        f"In {problem.steps} steps the source cannot serve the target{where}. "
+        "Use more steps, or lift some infinite costs."
     )
