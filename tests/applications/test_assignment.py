@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from torch_gsbog import InfeasibleError
+from torch_gsbog import GSBoG, InfeasibleError
 from torch_gsbog.applications import Assignment
 from torch_gsbog.datasets import assign100_problem
 from torch_gsbog.exact import solve
@@ -112,6 +112,17 @@ def test_a_spare_row_makes_a_rectangular_matching():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         Assignment(**{"cost": [[1, 2], [3, 5]], **arguments})
+
+
+@pytest.mark.parametrize("encoding", ["edges", "nodes"])
+def test_the_learned_solver_finds_the_optimum(encoding):
+    torch.manual_seed(0)
+    rows, columns = np.random.default_rng(0).dirichlet(np.ones(8), 2)
+    problem = Assignment(distances(8, 8), rows, columns, encoding=encoding)
+    score = problem.score(GSBoG().fit(problem, enable_progress_bar=False))
+    assert abs(score.gap) < 0.01
+    assert score.marginal_tv < 0.01
+    assert score.accuracy == 1
 
 
 def test_plot_shows_each_rows_choice():
