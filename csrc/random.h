@@ -29,13 +29,14 @@ class RandomStream {
   uint64_t key_;
 };
 
-// Probabilities become whole tickets, so that every version makes the same exact comparison.
-GSBOG_INLINE int32_t tickets(double probability) {
-  return probability > 0 ? int32_t(probability * 0x1p30 + 0.5) : 0;
-}
+// A move is picked by a whole ticket, below 2^30: the first move whose bound is above it.
+constexpr int32_t kTickets = 1 << 30;
 
-GSBOG_INLINE int32_t draw_ticket(uint32_t bits, int32_t total) {
-  return int32_t((uint64_t(bits) * uint64_t(total)) >> 32);
+GSBOG_INLINE int32_t draw_ticket(uint32_t bits) { return int32_t(bits >> 2); }
+
+// The bound of a move, from its probability and those before it. NaN is above every ticket.
+GSBOG_INLINE int32_t ticket_bound(double cumulative) {
+  return int32_t((cumulative < 1 ? cumulative : 1.0) * kTickets + 0.5);
 }
 
 }  // namespace gsbog

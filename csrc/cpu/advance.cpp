@@ -12,15 +12,23 @@ namespace {
 GSBOG_VECTORISED void split_mass(const Walk& walk, const Potential& potential, int64_t step,
                                  const double* mass, int64_t begin, int64_t end, double* flow,
                                  double* log_prob) {
-  StepLaw law(walk, potential);
-  law.begin(step);
   std::fill(flow + walk.ptr[begin], flow + walk.ptr[end], 0.0);
+  std::fill(log_prob + begin, log_prob + end, 0.0);
+  std::vector<int32_t> occupied;
   for (int64_t node = begin; node < end; ++node) {
-    log_prob[node] = 0;
-    if (mass[node] == 0) continue;
-    log_prob[node] = mass[node] * law.weigh(node);
-    double* out = flow + walk.ptr[node];
-    for (double probability : law.probability) *out++ = mass[node] * probability;
+    if (mass[node] != 0) occupied.push_back(int32_t(node));
+  }
+  StepLaw step_law(walk, potential);
+  step_law.begin(step, occupied);
+  for (size_t first = 0; first < occupied.size(); first += kBlock) {
+    const auto nodes = block_of(occupied, first);
+    const BlockLaw& law = step_law.weigh(nodes);
+    for (int j = 0; j < kBlock; ++j) {
+      const int64_t node = nodes[j], degree = walk.degree(node);
+      double* out = flow + walk.ptr[node];
+      for (int64_t i = 0; i < degree; ++i) out[i] = mass[node] * law.probability[i].at[j];
+      log_prob[node] = mass[node] * law.log_prob.at[j];
+    }
   }
 }
 

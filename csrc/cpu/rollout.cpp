@@ -1,95 +1,109 @@
-// The fused rollout. Each thread takes its own particles through every step, and builds the law
+// The fused rollout. Each thread takes a batch of particles through every step, and builds the law
 // of an occupied node once a step for all of its particles there.
+//
+// Writing the paths is the slowest part unless it runs straight through memory. So the steps are
+// first held in two bytes each, as the place of a particle's node among those occupied.
 #include <algorithm>
+#include <memory>
 
+#include "cpu/lottery.h"
 #include "cpu/parallel.h"
-#include "cpu/step_law.h"
-#include "random.h"
 
 using namespace gsbog;
 
 namespace {
 
-// Rows this short are searched by one branch-free vector comparison.
-constexpr int64_t kShortRow = 8;
-// Steps held back and then written together, so that a path is written whole cache lines at a time.
-constexpr int64_t kHeldSteps = 32;
+using Place = uint16_t;
 
-// The running ticket counts of the nodes occupied at one step.
-class Lottery {
+constexpr int64_t kBatch = 1 << 15;  // few enough particles for a `Place`
+constexpr int64_t kTile = 128;       // particles that make their moves together
+constexpr int64_t kHeldSteps = 128;
+
+struct Rollout {
+  const int64_t* start;
+  int64_t seed, first_step;
+  int64_t *paths, *slots;
+};
+
+class Batch {
  public:
-  Lottery(const Walk& walk, const Potential& potential)
-      : walk_(walk), law_(walk, potential), rows_(walk.nodes) {}
+  Batch(const Walk& walk, const Potential& potential, const Rollout& job, int64_t most_particles)
+      : walk_(walk),
+        job_(job),
+        levels_(std::min(walk.steps, kHeldSteps) + 1),
+        lottery_(walk, potential),
+        occupied_(walk.nodes),
+        nodes_(levels_),
+        places_(new Place[(most_particles / kTile + 2) * levels_ * kTile]) {}
 
-  void begin(int64_t step) {
-    law_.begin(step);
-    rows_.forget();
-    bounds_.clear();
-  }
-
-  // The position, among the node's moves, of the one that the random bits pick.
-  GSBOG_INLINE int32_t pick(int64_t node, uint32_t bits) {
-    const Row row = rows_.get(node, [&] { return build(node); });
-    const int32_t* bounds = bounds_.data() + row.begin;
-    const int32_t ticket = draw_ticket(bits, row.total);
-    if (row.count > kShortRow) {
-      return int32_t(std::upper_bound(bounds, bounds + row.count - 1, ticket) - bounds);
+  GSBOG_INLINE void roll(int64_t begin, int64_t end) {
+    begin_ = begin, count_ = end - begin;
+    for (int64_t done = 0; done == 0 || done < walk_.steps; done += kHeldSteps) {
+      const int64_t length = std::min(kHeldSteps, walk_.steps - done);
+      occupied_.clear();
+      for (int64_t i = 0; i < count_; ++i) {
+        const int64_t node = done ? path(i)[done] : job_.start[begin + i];
+        places(i / kTile, 0)[i % kTile] = Place(occupied_.add(int32_t(node)));
+      }
+      nodes_[0] = occupied_.nodes();
+      for (int64_t k = 0; k < length; ++k) move(done + k, k);
+      write_paths(done, length + 1);
     }
-    int32_t passed = 0;
-#pragma GCC unroll 1
-    for (int64_t i = 0; i < kShortRow; ++i) passed += bounds[i] <= ticket;
-    return passed;
   }
 
  private:
-  struct Row {
-    uint32_t begin;
-    int32_t count, total;
-  };
+  Place* places(int64_t tile, int64_t level) { return &places_[(tile * levels_ + level) * kTile]; }
+  int64_t* path(int64_t i) { return job_.paths + (begin_ + i) * (walk_.steps + 1); }
 
-  GSBOG_INLINE Row build(int64_t node) {
-    law_.weigh(node);
-    const int64_t begin = bounds_.size(), count = walk_.degree(node);
-    bounds_.resize(begin + std::max(count, kShortRow), INT32_MAX);
-    int32_t total = 0;
-    for (int64_t i = 0; i < count - 1; ++i) bounds_[begin + i] = total += tickets(law_.probability[i]);
-    return {uint32_t(begin), int32_t(count), total + tickets(law_.probability[count - 1])};
-  }
-
-  const Walk& walk_;
-  StepLaw law_;
-  NodeMemo<Row> rows_;
-  std::vector<int32_t> bounds_;
-};
-
-GSBOG_VECTORISED void roll_share(const Walk& walk, const Potential& potential, const int64_t* start,
-                                 int64_t begin, int64_t end, int64_t seed, int64_t first_step,
-                                 int64_t* paths, int64_t* slots) {
-  const int64_t count = end - begin, steps = walk.steps;
-  Lottery lottery(walk, potential);
-  std::vector<uint32_t> bits(count);
-  std::vector<int32_t> held((std::min(steps, kHeldSteps) + 1) * count);
-  std::copy(start + begin, start + end, held.begin());
-
-  for (int64_t done = 0; done < steps; done += kHeldSteps) {
-    const int64_t length = std::min(kHeldSteps, steps - done);
-    for (int64_t k = 0; k < length; ++k) {
-      const RandomStream random(seed, first_step + done + k + 1);
-      for (int64_t i = 0; i < count; ++i) bits[i] = random.bits(begin + i);
-      lottery.begin(done + k);
-      int32_t* here = held.data() + k * count;
-      for (int64_t i = 0; i < count; ++i) {
-        const int64_t slot = walk.ptr[here[i]] + lottery.pick(here[i], bits[i]);
-        here[count + i] = walk.head[slot];
-        if (slots) slots[(begin + i) * steps + done + k] = slot;
+  GSBOG_INLINE void move(int64_t step, int64_t level) {
+    const RandomStream random(job_.seed, job_.first_step + step + 1);
+    lottery_.build(step, nodes_[level]);
+    occupied_.clear();
+    for (int64_t tile = 0; tile * kTile < count_; ++tile) {
+      const int64_t first = begin_ + tile * kTile, size = std::min(kTile, count_ - tile * kTile);
+      const Place* here = places(tile, level);
+      for (int64_t i = 0; i < 2 * kTile; i += 32) __builtin_prefetch(places(tile + 1, level) + i);
+      int32_t tickets[kTile], heads[kTile];
+      for (int64_t i = 0; i < kTile; ++i) tickets[i] = draw_ticket(random.bits(first + i));
+#pragma GCC unroll 4
+      for (int64_t i = 0; i < size; ++i) heads[i] = lottery_.pick(here[i], tickets[i]).head;
+      occupied_.add_all(heads, size, places(tile, level + 1));
+      for (int64_t i = 0; job_.slots && i < size; ++i) {
+        job_.slots[(first + i) * walk_.steps + step] =
+            walk_.ptr[nodes_[level][here[i]]] + lottery_.pick(here[i], tickets[i]).position;
       }
     }
-    for (int64_t i = 0; i < count; ++i) {
-      int64_t* path = paths + (begin + i) * (steps + 1) + done;
-      for (int64_t k = 0; k <= length; ++k) path[k] = held[k * count + i];
-    }
-    std::copy_n(held.begin() + length * count, count, held.begin());
+    nodes_[level + 1] = occupied_.nodes();
   }
+
+  GSBOG_INLINE void write_paths(int64_t first_level, int64_t levels) {
+    const int32_t* nodes[kHeldSteps + 1];
+    for (int64_t k = 0; k < levels; ++k) nodes[k] = nodes_[k].data();
+    for (int64_t i = 0; i < count_; ++i) {
+      const Place* held = places(i / kTile, 0) + i % kTile;
+      const Place* ahead = places(i / kTile + 1, 0) + i % kTile * levels_;
+      for (int64_t k = 0; k < levels_; k += 32) __builtin_prefetch(ahead + k);
+      int64_t* out = path(i) + first_level;
+#pragma GCC unroll 8
+      for (int64_t k = 0; k < levels; ++k) out[k] = nodes[k][held[k * kTile]];
+    }
+  }
+
+  const Walk walk_;
+  const Rollout job_;
+  const int64_t levels_;
+  int64_t begin_ = 0, count_ = 0;
+  Lottery lottery_;
+  NodeList occupied_;
+  std::vector<std::vector<int32_t>> nodes_;  // those occupied at each held level
+  std::unique_ptr<Place[]> places_;          // [tiles, levels, kTile], and a tile more to prefetch
+};
+
+GSBOG_VECTORISED void roll_share(const Walk& walk, const Potential& potential, const Rollout& job,
+                                 int64_t begin, int64_t end) {
+  const int64_t batches = (end - begin) / kBatch + 1, size = (end - begin) / batches + 1;
+  Batch batch(walk, potential, job, size);
+  for (; begin < end; begin += size) batch.roll(begin, std::min(begin + size, end));
 }
 
 }  // namespace
@@ -99,6 +113,6 @@ GSBOG_EXPORT int gsbog_rollout(const Walk* walk, const Potential* potential, con
                                int64_t* slots, int64_t threads) {
   const int64_t parts = std::clamp<int64_t>(particles / 64, 1, threads);
   return in_parallel(particles, parts, [&](int64_t, int64_t begin, int64_t end) {
-    roll_share(*walk, *potential, start, begin, end, seed, first_step, paths, slots);
+    roll_share(*walk, *potential, {start, seed, first_step, paths, slots}, begin, end);
   });
 }

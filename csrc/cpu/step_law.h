@@ -1,71 +1,144 @@
-// A thread's view of one step of a policy. Neighbouring nodes share most of their neighbours,
-// so each potential is evaluated once a step.
+// A thread's view of one step of a policy. Most nodes have too few moves to fill a vector, so the
+// arithmetic runs across a block of nodes instead.
 #pragma once
 
+#include <algorithm>
+#include <array>
 #include <vector>
 
+#include "cpu/node_list.h"
+#include "exp_log.h"
 #include "policy.h"
+
+#if defined(_OPENMP)
+#define GSBOG_ACROSS_BLOCK(j) _Pragma("omp simd") for (int j = 0; j < kBlock; ++j)
+#else
+#define GSBOG_ACROSS_BLOCK(j) for (int j = 0; j < kBlock; ++j)
+#endif
 
 namespace gsbog {
 
-// A value for each node that is forgotten, in constant time, when the step changes.
-template <typename Value>
-class NodeMemo {
+constexpr int kBlock = 8;
+
+struct alignas(64) Block {
+  double at[kBlock];
+};
+
+// The nodes from `first` on. The last is repeated to fill the block.
+GSBOG_INLINE std::array<int32_t, kBlock> block_of(const std::vector<int32_t>& nodes, size_t first) {
+  std::array<int32_t, kBlock> block;
+  for (int j = 0; j < kBlock; ++j) block[j] = nodes[std::min(first + j, nodes.size() - 1)];
+  return block;
+}
+
+// Exactly 0 for what is forbidden, where exp_of_gap is merely tiny.
+GSBOG_INLINE double weight_of_gap(double gap) { return gap > -700 ? exp_of_gap(gap) : 0.0; }
+
+// What it is worth to arrive at the neighbours of some nodes. They share most of their neighbours,
+// so a factored potential is evaluated once for each.
+class ArrivalValues {
  public:
-  explicit NodeMemo(int64_t nodes) : entries_(nodes) {}
+  ArrivalValues(const Walk& walk, const Potential& potential)
+      : walk_(walk),
+        potential_(potential),
+        heads_(potential.table ? 0 : walk.nodes),
+        terms_(potential.lanes) {}
 
-  void forget() { ++stamp_; }
+  GSBOG_INLINE void prepare(int64_t level, const std::vector<int32_t>& nodes) {
+    cost_ = walk_.node_cost_at(level);
+    written_ = potential_.table            ? potential_.table + level * walk_.nodes
+               : level == potential_.steps ? potential_.terminal
+                                           : nullptr;
+    if (written_) return;
+    heads_.clear();
+    for (int32_t node : nodes) {
+      const int64_t end = walk_.ptr[node + 1];
+      for (int64_t slot = walk_.ptr[node]; slot < end; ++slot) heads_.add(walk_.head[slot]);
+    }
+    values_.resize(heads_.nodes().size() + kBlock);
+    for (size_t first = 0; first < heads_.nodes().size(); first += kBlock) evaluate(level, first);
+  }
 
-  template <typename Make>
-  GSBOG_INLINE Value& get(int64_t node, Make make) {
-    Entry& entry = entries_[node];
-    if (entry.stamp != stamp_) entry = {stamp_, make()};
-    return entry.value;
+  GSBOG_INLINE double operator()(int32_t node) const {
+    return (written_ ? written_[node] : values_[heads_.place(node)]) - cost_[node];
   }
 
  private:
-  struct Entry {
-    uint32_t stamp;
-    Value value;
-  };
-  std::vector<Entry> entries_;
-  uint32_t stamp_ = 1;
+  // Potential::at for a block of nodes.
+  GSBOG_INLINE void evaluate(int64_t level, size_t first) {
+    const auto nodes = block_of(heads_.nodes(), first);
+    Block top, total, correction;
+    GSBOG_ACROSS_BLOCK(j) top.at[j] = kMinusInfinity, total.at[j] = 0;
+    for (int64_t lane = 0; lane < potential_.lanes; ++lane) {
+      for (int j = 0; j < kBlock; ++j) terms_[lane].at[j] = potential_.lane(level, nodes[j], lane);
+    }
+    for (int j = 0; j < kBlock; ++j) correction.at[j] = potential_.correction(level, nodes[j]);
+    for (const Block& term : terms_) {
+      GSBOG_ACROSS_BLOCK(j) top.at[j] = term.at[j] > top.at[j] ? term.at[j] : top.at[j];
+    }
+    for (const Block& term : terms_) {
+      GSBOG_ACROSS_BLOCK(j) total.at[j] += exp_of_gap(term.at[j] - top.at[j]);
+    }
+    double* values = values_.data() + first;
+    GSBOG_ACROSS_BLOCK(j) values[j] = top.at[j] + log_of_sum(total.at[j]) + correction.at[j];
+  }
+
+  const Walk walk_;
+  const Potential potential_;
+  const double *cost_ = nullptr, *written_ = nullptr;
+  NodeList heads_;
+  std::vector<double> values_;
+  std::vector<Block> terms_;
+};
+
+// The laws of a block of nodes.
+struct BlockLaw {
+  std::vector<Block> probability;  // by move, as many as the largest degree; 0 beyond a node's own
+  Block log_prob;                  // Σ π log π
 };
 
 class StepLaw {
  public:
-  StepLaw(const Walk& walk, const Potential& potential)
-      : walk_(walk), potential_(potential), values_(walk.nodes) {}
+  StepLaw(const Walk& walk, const Potential& potential) : walk_(walk), values_(walk, potential) {}
 
-  void begin(int64_t step) {
+  GSBOG_INLINE void begin(int64_t step, const std::vector<int32_t>& nodes) {
     step_ = step;
-    values_.forget();
+    values_.prepare(step + 1, nodes);
   }
 
-  // Fills `probability` for the moves of `node`, and returns Σ π log π.
-  GSBOG_INLINE double weigh(int64_t node) {
-    probability.resize(walk_.degree(node));
-    auto value = [this](int64_t next) {
-      return values_.get(next, [&] { return arrival_value(walk_, potential_, step_ + 1, next); });
-    };
-    const Moves moves(walk_, step_, node, value, [&](int64_t i, double x) { probability[i] = x; });
-    double total = 0, weighted = 0;
-    for (double& entry : probability) {
-      const double gap = entry - moves.top;
-      entry = gap > -745 ? std::exp(gap) : 0.0;
-      total += entry;
-      weighted += entry > 0 ? entry * gap : 0.0;
+  // The nodes must be among those given to `begin`.
+  GSBOG_INLINE const BlockLaw& weigh(const std::array<int32_t, kBlock>& nodes) {
+    int64_t degree = 0;
+    for (int32_t node : nodes) degree = std::max(degree, walk_.degree(node));
+    Block top, total, weighted;
+    GSBOG_ACROSS_BLOCK(j) top.at[j] = kMinusInfinity, total.at[j] = weighted.at[j] = 0;
+    law_.probability.assign(degree, top);
+    Block* const entries = law_.probability.data();
+    for (int j = 0; j < kBlock; ++j) {
+      const auto keep = [&](int64_t i, double logit) { entries[i].at[j] = logit; };
+      top.at[j] = Moves(walk_, step_, nodes[j], values_, keep).top;
     }
-    for (double& entry : probability) entry /= total;
-    return weighted / total - std::log(total);
+    for (Block& entry : law_.probability) {
+      GSBOG_ACROSS_BLOCK(j) {
+        const double gap = entry.at[j] - top.at[j], weight = weight_of_gap(gap);
+        entry.at[j] = weight;
+        total.at[j] += weight;
+        weighted.at[j] += weight > 0 ? weight * gap : 0.0;
+      }
+    }
+    Block scale;
+    GSBOG_ACROSS_BLOCK(j) {
+      scale.at[j] = 1 / total.at[j];
+      law_.log_prob.at[j] = weighted.at[j] * scale.at[j] - log_of_sum(total.at[j]);
+    }
+    for (Block& entry : law_.probability) GSBOG_ACROSS_BLOCK(j) entry.at[j] *= scale.at[j];
+    return law_;
   }
-
-  std::vector<double> probability;
 
  private:
-  const Walk& walk_;
-  const Potential& potential_;
-  NodeMemo<double> values_;
+  const Walk walk_;
+  ArrivalValues values_;
+  BlockLaw law_;
   int64_t step_ = 0;
 };
 

@@ -7,11 +7,10 @@ namespace gsbog {
 
 // The position, among a node's moves, of the one that the random bits pick.
 GSBOG_INLINE int64_t pick_move(const NodeLaw& law, uint32_t bits) {
-  int32_t total = 0;
-  for (int64_t i = 0; i < law.count(); ++i) total += tickets(law.probability(i));
-  int32_t ticket = draw_ticket(bits, total);
+  const int32_t ticket = draw_ticket(bits);
+  double cumulative = 0;
   int64_t i = 0;
-  while (i < law.count() - 1 && (ticket -= tickets(law.probability(i))) >= 0) ++i;
+  while (i < law.count() - 1 && ticket_bound(cumulative += law.probability(i)) <= ticket) ++i;
   return i;
 }
 

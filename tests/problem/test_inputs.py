@@ -150,7 +150,11 @@ def test_numbers_are_names_only_where_they_cannot_be_indices():
     data.node_id = ["1", "2", "3"]
     assert Problem(data, {"1": 1}, {"3": 1}).source.tolist() == [1, 0, 0]
     with pytest.raises(ValueError, match=r"key 3.* as text"):
-        Problem(data, {1: 1}, {3: 1})
+        Problem(data, {"1": 1}, {3: 1})
+    with pytest.warns(UserWarning, match="taken as an index: the node named '2'"):
+        assert Problem(data, {1: 1}, {"3": 1}).source.tolist() == [0, 1, 0]
+    data.node_id = [2, 0, 1]
+    assert Problem(data, {2: 1}, {1: 1}).source.tolist() == [1, 0, 0]
 
 
 def test_the_callers_data_is_neither_changed_nor_followed():

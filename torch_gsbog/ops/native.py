@@ -5,6 +5,7 @@ The libraries know nothing of torch, so one binary serves every torch version.
 
 import ctypes
 import functools
+import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -12,10 +13,12 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _OUT_OF_MEMORY = 1
+_HUGE_PAGE = 2**21
 _scatter_only = os.environ.get("GSBOG_KERNELS") == "scatter"
 
 
@@ -69,6 +72,16 @@ def address(tensor: Tensor, dtype: torch.dtype, *shape: int) -> ctypes.c_void_p:
             f"{tensor.dtype} of shape {list(tensor.shape)} and strides {list(tensor.stride())}."
         )
     return ctypes.c_void_p(tensor.data_ptr())
+
+
+def empty_indices(device: torch.device, *shape: int) -> Tensor:
+    """An int64 buffer for a kernel's output.
+
+    NumPy asks the system for huge pages. On small ones, page faults take longer than the rollout.
+    """
+    if device.type == "cpu" and math.prod(shape) >= _HUGE_PAGE // 8:
+        return torch.from_numpy(np.empty(shape, dtype=np.int64))
+    return torch.empty(shape, dtype=torch.int64, device=device)
 
 
 def common_device(*tensors: Tensor) -> torch.device:

@@ -9,7 +9,7 @@ from torch_gsbog.ops.potential import as_potential
 from torch_gsbog.ops.random import random_bits, uniform
 from torch_gsbog.ops.walk import Walk
 
-# Probabilities become whole tickets, so that both versions make the same exact comparison.
+# Probabilities become whole tickets, whose running sum over all nodes is exact.
 _TICKETS = 2**30
 
 
@@ -91,7 +91,9 @@ def _native(
     policy = Policy(Walk(*walk), as_potential(potential))
     if bool(((start < 0) | (start >= policy.walk.num_nodes)).any()):
         raise ValueError(f"Particles must start at nodes 0 to {policy.walk.num_nodes - 1}.")
-    paths, slots = _outputs(walk, potential, start, seed, first, with_slots)
+    count, steps = len(start), policy.walk.steps
+    paths = native.empty_indices(start.device, count, steps + 1)
+    slots = native.empty_indices(start.device, count, steps if with_slots else 0)
     native.call(
         "rollout",
         native.common_device(start, *walk, *potential),

@@ -1,5 +1,6 @@
 """The source and the target, from any of the forms in which users give them."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -55,18 +56,31 @@ def _from_mapping(name: str, masses: Mapping[Any, float], data: Data) -> Tensor:
 def _resolve_keys(name: str, keys: list[Any], data: Data) -> list[int]:
     """A whole number is an index, and anything else a name.
 
-    Whole numbers that are names, such as OpenStreetMap ids, count as names only when no name in
-    the graph could be mistaken for an index.
+    Whole numbers count as names where they are Python objects in a list of names, as the nodes of
+    a networkx graph are, or where no name could be mistaken for an index, as in OpenStreetMap.
     """
     keys = [key.item() if isinstance(key, Tensor | np.generic) else key for key in keys]
 
     def is_index(key: Any) -> bool:
         return type(key) is int and 0 <= key < data.num_nodes
 
+    labels = data.get("node_id")
+    if isinstance(labels, list):
+        own = {label: node for node, label in enumerate(labels)}
+        if all(key in own for key in keys):
+            return [own[key] for key in keys]
+        for key in filter(is_index, keys):
+            if own.get(str(key), key) != key:
+                warnings.warn(
+                    f"{name} has the key {key}, which is taken as an index: the node named "
+                    f"{labels[key]!r}. For the node named '{key}', give the key as text.",
+                    stacklevel=5,
+                )
+                break
     if all(is_index(key) for key in keys):
         return keys
     names = node_names(data)
-    by_name = {str(label): node for node, label in enumerate(names)} if "node_id" in data else {}
+    by_name = {} if labels is None else {str(label): node for node, label in enumerate(names)}
     numbers_are_names = not any(str(node) in by_name for node in range(data.num_nodes))
     nodes = []
     for key in keys:
