@@ -13,11 +13,6 @@ namespace gsbog {
 
 class Lottery {
  public:
-  struct Pick {
-    int64_t position;  // among the node's moves
-    int32_t head;
-  };
-
   Lottery(const Walk& walk, const Potential& potential) : walk_(walk), law_(walk, potential) {}
 
   // Gives each of the nodes a row, in their order.
@@ -32,16 +27,33 @@ class Lottery {
     }
   }
 
-  GSBOG_INLINE Pick pick(int32_t place, int32_t ticket) const {
+  // Moves particles from the places `here` to places in `next`.
+  template <typename Place>
+  GSBOG_INLINE void draw(const Place* here, const int32_t* tickets, int64_t count, NodeList& next,
+                         Place* there) const {
+    const Row* const rows = rows_.data();
+    const int32_t* const known = next.places();
+#pragma GCC unroll 4
+    for (int64_t i = 0; i < count; ++i) {
+      const Row& row = rows[here[i]];
+      const char* picked = reinterpret_cast<const char*>(row.heads) + bytes_passed(row, tickets[i]);
+      const int32_t head = *reinterpret_cast<const int32_t*>(picked);
+      int32_t place = known[head];
+      if (__builtin_expect(place < 0, 0)) place = meet(here + i, tickets + i, next);
+      there[i] = Place(place);
+    }
+  }
+
+  // The position, among a node's moves, of the one that a ticket picks.
+  GSBOG_INLINE int64_t position(int32_t place, int32_t ticket) const {
     const Row& row = rows_[place];
-    const int64_t position = bounds_passed(row, ticket);
-    const int32_t head = row.heads[position];
-    return __builtin_expect(head != kLong, 1) ? Pick{position, head} : pick_long(row, ticket);
+    if (row.heads[0] == kLong) return search(spill_of(row), ticket);
+    return bytes_passed(row, ticket) / sizeof(int32_t);
   }
 
  private:
   static constexpr int kShort = 8;
-  static constexpr int32_t kLong = -1;
+  static constexpr int32_t kLong = NodeList::kNoNode;
 
   // All that a draw needs, in one cache line. A node with more moves than fit has the head `kLong`
   // for every ticket, and its true bounds in `spilled_`.
@@ -54,17 +66,18 @@ class Lottery {
     int64_t first_bound, first_slot, degree;
   };
 
-  static GSBOG_INLINE int64_t bounds_passed(const Row& row, int32_t ticket) {
+  // The size of the bounds that a ticket passes, which is also the offset of its head.
+  static GSBOG_INLINE uint64_t bytes_passed(const Row& row, int32_t ticket) {
 #if defined(__SSE2__)
     const __m128i* halves = reinterpret_cast<const __m128i*>(row.bounds);
     const __m128i drawn = _mm_set1_epi32(ticket);
     const __m128i above =
         _mm_packs_epi32(_mm_cmpgt_epi32(halves[0], drawn), _mm_cmpgt_epi32(halves[1], drawn));
-    return unsigned(__builtin_ctz(_mm_movemask_epi8(above))) / 2;
+    return 2 * uint64_t(__builtin_ctzll(unsigned(_mm_movemask_epi8(above))));
 #else
     int32_t passed = 0;
     for (int32_t bound : row.bounds) passed += bound <= ticket;
-    return passed;
+    return passed * sizeof(int32_t);
 #endif
   }
 
@@ -97,15 +110,29 @@ class Lottery {
     }
   }
 
-  GSBOG_INLINE Pick pick_long(const Row& row, int32_t ticket) const {
+  static GSBOG_INLINE Spill spill_of(const Row& row) {
     Spill spill;
     std::memcpy(&spill, row.heads + 1, sizeof(spill));
+    return spill;
+  }
+
+  GSBOG_INLINE int64_t search(const Spill& spill, int32_t ticket) const {
     const int32_t* bounds = spilled_.data() + spill.first_bound;
     int64_t passed = 0;
     for (int64_t left = spill.degree; left > 1; left -= left / 2) {
       passed += (left / 2) & -int64_t(bounds[passed + left / 2 - 1] <= ticket);
     }
-    return {passed, walk_.head[spill.first_slot + passed]};
+    return passed;
+  }
+
+  // The rare ends of a draw, out of its way: a long row, or a node that no particle has met yet.
+  template <typename Place>
+  __attribute__((noinline)) int32_t meet(const Place* here, const int32_t* ticket,
+                                         NodeList& next) const {
+    const Row& row = rows_[*here];
+    if (row.heads[0] != kLong) return next.add(row.heads[position(*here, *ticket)]);
+    const Spill spill = spill_of(row);
+    return next.add(walk_.head[spill.first_slot + search(spill, *ticket)]);
   }
 
   const Walk walk_;

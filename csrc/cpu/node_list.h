@@ -9,11 +9,14 @@ namespace gsbog {
 
 class NodeList {
  public:
-  explicit NodeList(int64_t nodes) : places_(nodes, -1) {}
+  // Can be looked up, and is never there.
+  static constexpr int32_t kNoNode = -1;
+
+  explicit NodeList(int64_t nodes) : places_(nodes + 1, -1) {}
 
   // Adds the node unless it is there, and returns its place.
   GSBOG_INLINE int32_t add(int32_t node) {
-    int32_t& place = places_[node];
+    int32_t& place = places_[node - kNoNode];
     if (place < 0) {
       place = int32_t(nodes_.size());
       nodes_.push_back(node);
@@ -21,22 +24,13 @@ class NodeList {
     return place;
   }
 
-  template <typename Place>
-  GSBOG_INLINE void add_all(const int32_t* nodes, int64_t count, Place* places) {
-    const int32_t* const known = places_.data();
-#pragma GCC unroll 4
-    for (int64_t i = 0; i < count; ++i) {
-      const int32_t place = known[nodes[i]];
-      places[i] = Place(__builtin_expect(place >= 0, 1) ? place : add(nodes[i]));
-    }
-  }
-
   void clear() {
-    for (int32_t node : nodes_) places_[node] = -1;
+    for (int32_t node : nodes_) places_[node - kNoNode] = -1;
     nodes_.clear();
   }
 
-  int32_t place(int32_t node) const { return places_[node]; }
+  // By node; negative for one that is not there.
+  const int32_t* places() const { return places_.data() - kNoNode; }
   const std::vector<int32_t>& nodes() const { return nodes_; }
 
  private:

@@ -63,14 +63,12 @@ class Batch {
       const int64_t first = begin_ + tile * kTile, size = std::min(kTile, count_ - tile * kTile);
       const Place* here = places(tile, level);
       for (int64_t i = 0; i < 2 * kTile; i += 32) __builtin_prefetch(places(tile + 1, level) + i);
-      int32_t tickets[kTile], heads[kTile];
+      int32_t tickets[kTile];
       for (int64_t i = 0; i < kTile; ++i) tickets[i] = draw_ticket(random.bits(first + i));
-#pragma GCC unroll 4
-      for (int64_t i = 0; i < size; ++i) heads[i] = lottery_.pick(here[i], tickets[i]).head;
-      occupied_.add_all(heads, size, places(tile, level + 1));
+      lottery_.draw(here, tickets, size, occupied_, places(tile, level + 1));
       for (int64_t i = 0; job_.slots && i < size; ++i) {
         job_.slots[(first + i) * walk_.steps + step] =
-            walk_.ptr[nodes_[level][here[i]]] + lottery_.pick(here[i], tickets[i]).position;
+            walk_.ptr[nodes_[level][here[i]]] + lottery_.position(here[i], tickets[i]);
       }
     }
     nodes_[level + 1] = occupied_.nodes();

@@ -49,7 +49,11 @@ class ArrivalValues {
     written_ = potential_.table            ? potential_.table + level * walk_.nodes
                : level == potential_.steps ? potential_.terminal
                                            : nullptr;
-    if (written_) return;
+    if (written_) {
+      // Neighbours tend to have nearby numbers, and the misses then overlap.
+      for (int32_t node : nodes) __builtin_prefetch(written_ + node);
+      return;
+    }
     heads_.clear();
     for (int32_t node : nodes) {
       const int64_t end = walk_.ptr[node + 1];
@@ -60,7 +64,7 @@ class ArrivalValues {
   }
 
   GSBOG_INLINE double operator()(int32_t node) const {
-    return (written_ ? written_[node] : values_[heads_.place(node)]) - cost_[node];
+    return (written_ ? written_[node] : values_[heads_.places()[node]]) - cost_[node];
   }
 
  private:

@@ -13,6 +13,7 @@ from torch_geometric.data import Data
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.ops.spread import Passages
 from torch_gsbog.ops.walk import Walk
+from torch_gsbog.problem.capacity import require_capacity
 from torch_gsbog.problem.cuts import Cut, find_cut
 from torch_gsbog.problem.graph import describe_nodes
 from torch_gsbog.problem.transport import Shortfall, Transport, UndecidedError
@@ -47,6 +48,7 @@ class Feasibility:
         mismatch: float,
     ) -> None:
         self._data, self._walk = data, walk.to("cpu")
+        self._masses = source, target
         self._flow_limit = None if flow_limit is None else _array(flow_limit)
         self._transport = Transport(
             _passages(self._walk),
@@ -57,7 +59,11 @@ class Feasibility:
         )
 
     def holds(self) -> bool:
-        """Whether paths of the walk's length are known to exist."""
+        """Whether paths of the walk's length are known to exist, and no capacity to block them."""
+        try:
+            self._require_capacity_in_time()
+        except InfeasibleError:
+            return False
         return _serves(self._transport, self._walk.steps)
 
     def require(self) -> None:
@@ -81,6 +87,7 @@ class Feasibility:
                 f"{_least(lambda more: self._bottleneck(more) is None, steps + 1)} steps would "
                 "do. Use more steps, higher capacities, or fewer units in Capacity."
             )
+        self._require_capacity_in_time()
 
     def estimate_steps(self) -> int:
         """About the fewest steps that would do, erring on the high side."""
@@ -100,6 +107,11 @@ class Feasibility:
     def _ample(self) -> int:
         """Steps enough to reach whatever can be reached."""
         return self._walk.num_nodes + 1
+
+    def _require_capacity_in_time(self) -> None:
+        if self._flow_limit is not None:
+            masses, limit = self._masses, torch.from_numpy(self._flow_limit)
+            require_capacity(self._data, self._walk, *masses, limit, self._transport.tolerance)
 
     def _require_routes(self) -> None:
         try:
