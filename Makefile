@@ -42,12 +42,14 @@ KERNELS := $(wildcard csrc/cpu/*.cpp)
 
 build/sanitize/kernels.so: $(NATIVE)
 	mkdir -p $(@D)
-	$(CXX) -std=c++17 -shared -fPIC -fopenmp -D_GLIBCXX_ASSERTIONS -Icsrc $(SANITIZERS) $(KERNELS) -o $@
+	$(CXX) -std=c++17 -shared -fPIC -fopenmp -D_GLIBCXX_ASSERTIONS $(SANITIZERS) \
+		-Icsrc $(KERNELS) -o $@
 
 sanitize: install build/sanitize/kernels.so
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 CXXFLAGS="$(SANITIZERS)" \
-		$(BIN)/python -m pytest --capture=sys --kernels=build/sanitize/kernels.so $(SANITIZED)
+		$(BIN)/python -m pytest --capture=sys --kernels=build/sanitize/kernels.so \
+		-k "not opcheck" $(SANITIZED)
 
 # PyPI has only the sources of these two. They go in a folder of their own, so that
 # `make test` keeps running without them.

@@ -8,6 +8,7 @@ import torch
 from torch_gsbog.ops import native
 from torch_gsbog.ops.advance import advance
 from torch_gsbog.ops.policy import Policy
+from torch_gsbog.ops.potential import TablePotential
 from torch_gsbog.ops.rollout import rollout
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -46,6 +47,12 @@ def test_the_native_kernels_are_built():
     assert native.available("rollout", torch.device("cpu"))
 
 
+def test_the_cuda_library_loads_without_a_gpu():
+    pytest.importorskip("torch_gsbog._cuda", reason="needs nvcc at install")
+    library = native._load("cuda")
+    assert all(hasattr(library, f"gsbog_{kernel}") for kernel in ("rollout", "advance", "sweep"))
+
+
 def test_scatter(policy):
     with native.scatter_kernels():
         scattered = results(policy)
@@ -77,6 +84,20 @@ def test_any_thread_count_gives_the_same_bits(policy, count):
         alone = results(policy, particles=3001)
     with threads(count):
         torch.testing.assert_close(results(policy, particles=3001), alone, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("policy", ["table"], indirect=True)
+@pytest.mark.parametrize(("particles", "repeats"), [(33_000, 1), (130, 8)])
+def test_more_particles_or_steps_than_the_kernel_holds_at_once(policy, particles, repeats):
+    walk = policy.walk.window(0, 2) if repeats == 1 else policy.walk
+    level = torch.arange(repeats * walk.steps + 1) % walk.steps
+    walk = walk._replace(weight_row=walk.weight_row[level[:-1]], cost_row=walk.cost_row[level])
+    policy = Policy(walk, TablePotential(policy.potential.values[level]))
+    start = torch.arange(particles) % walk.num_nodes
+    with native.scatter_kernels():
+        scattered = rollout(policy, start, seed=1, with_slots=True)
+    with threads(1):
+        torch.testing.assert_close(rollout(policy, start, seed=1, with_slots=True), scattered)
 
 
 def test_more_particles_leave_the_first_ones_as_they_were(policy):

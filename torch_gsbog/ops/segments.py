@@ -3,6 +3,8 @@
 PyG's `segment_logsumexp` and `softmax` are not, and dead ends are ordinary here.
 """
 
+from types import ModuleType
+
 import torch
 from torch import Tensor
 
@@ -10,12 +12,21 @@ try:
     import torch_scatter
 except (ImportError, OSError):
     torch_scatter = None
+try:
+    import torch_sparse
+except (ImportError, OSError):
+    torch_sparse = None
+
+
+def _serves(package: ModuleType | None, tensor: Tensor) -> bool:
+    """Whether the package is there, and was built for the tensor's device."""
+    return package is not None and (tensor.is_cpu or (tensor.is_cuda and package.cuda_version > 0))
 
 
 def segment_sum(values: Tensor, index: Tensor, size: int) -> Tensor:
     """Sum the rows of `values` that share an index."""
     out = values.new_zeros(size, *values.shape[1:])
-    if torch_scatter is not None:
+    if _serves(torch_scatter, values):
         return torch_scatter.scatter_sum(values, index, dim=0, out=out)
     return out.index_add_(0, index, values)
 
@@ -23,7 +34,7 @@ def segment_sum(values: Tensor, index: Tensor, size: int) -> Tensor:
 def segment_max(values: Tensor, index: Tensor, size: int) -> Tensor:
     """The largest of the rows that share an index; minus infinity where there is none."""
     out = values.new_full((size, *values.shape[1:]), -torch.inf)
-    if torch_scatter is not None:
+    if _serves(torch_scatter, values):
         return torch_scatter.scatter_max(values, index, dim=0, out=out)[0]
     spread = index.view(-1, *[1] * (values.dim() - 1)).expand_as(values)
     return out.scatter_reduce_(0, spread, values, "amax")
@@ -42,6 +53,10 @@ def expand_rows(ptr: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """Every slot of the given CSR rows: its row's position in `rows`, and the slot itself."""
     begin = ptr[rows]
     count = ptr[rows + 1] - begin
-    owner = torch.repeat_interleave(count)
-    first = count.cumsum(0) - count
-    return owner, torch.arange(len(owner), device=ptr.device) + (begin - first)[owner]
+    bounds = torch.cat([count.new_zeros(1), count.cumsum(0)])
+    total = int(bounds[-1])
+    if total and _serves(torch_sparse, ptr):
+        owner = torch.ops.torch_sparse.ptr2ind(bounds, total)
+    else:
+        owner = torch.repeat_interleave(count, output_size=total)
+    return owner, torch.arange(total, device=ptr.device) + (begin - bounds[:-1])[owner]
