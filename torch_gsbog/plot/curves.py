@@ -40,8 +40,8 @@ def training(log: FilePath) -> Figure:
         )
     figure = Figure((2.9 * len(curves), 2.7), dpi=style.DPI, layout="constrained")
     axes = figure.subplots(1, len(curves), squeeze=False, sharex=True)[0]
-    for ax, (title, points) in zip(axes, curves.items(), strict=True):
-        _draw(ax, title, *points.T)
+    for ax, (title, curve) in zip(axes, curves.items(), strict=True):
+        _draw(ax, title, *curve.T)
     return figure
 
 

@@ -85,7 +85,8 @@ def draw_roads(problem: Problem, points: np.ndarray, ax: Axes | None) -> tuple[F
     thickness = np.clip(6 / (1 + len(edges)) ** 0.27, 0.2, 1.2)
     ax.plot(*line.T, color=style.ROAD, linewidth=thickness, zorder=1, rasterized=len(line) > 1e5)
     if problem.num_nodes <= _MOST_NAMES:
-        ax.scatter(*points.T, s=22, color="white", edgecolors=style.INK, linewidths=0.7, zorder=3)
+        x, y = points.T
+        ax.scatter(x, y, s=22, color="white", edgecolors=style.INK, linewidths=0.7, zorder=3)
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.06 if problem.num_nodes <= _MOST_NAMES else 0.02)
     ax.set_axis_off()
@@ -103,7 +104,8 @@ def draw_terminals(bridge: Bridge, points: np.ndarray, ax: Axes) -> None:
     for mass, (label, marker, colour) in zip(masses, kinds, strict=True):
         nodes = terminals[mass[terminals] > 0]
         ax.scatter(
-            *points[nodes].T,
+            points[nodes, 0],
+            points[nodes, 1],
             s=area * (0.25 + 0.75 * mass[nodes] / largest) * (1 if marker == "^" else 0.75),
             marker=marker,
             color=colour,

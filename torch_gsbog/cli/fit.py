@@ -1,0 +1,149 @@
+"""`gsbog fit`, on LightningCLI."""
+
+import sys
+from contextlib import redirect_stdout, suppress
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import SUPPRESS
+from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint, ProgressBar
+from pytorch_lightning.cli import LightningCLI
+from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
+from pytorch_lightning.utilities import rank_zero_only
+
+from torch_gsbog import plot
+from torch_gsbog.bridge import Report
+from torch_gsbog.cli.parser import Parser, say
+from torch_gsbog.cli.problem_options import add_problem_options, build_problem
+from torch_gsbog.cli.results import add_result_options, claim_folder, print_report, write_results
+from torch_gsbog.learn import GSBoG, ProblemDataModule
+from torch_gsbog.learn.progress import ProgressLine
+from torch_gsbog.learn.short_way import _quietly
+from torch_gsbog.tracking import LogBridge, loggers
+from torch_gsbog.tracking.login import wandb_is_usable
+
+_SOLVE_OPTIONS = {"tol": "--model.tol", "max_iterations": "--trainer.max_steps"}
+_TRAINER_DEFAULTS = {
+    "accelerator": "cpu",
+    "max_epochs": -1,
+    "log_every_n_steps": 5,
+    "enable_model_summary": False,
+}
+
+
+def fit(args: list[str]) -> None:
+    """Learn a policy with the GSBoG method."""
+    cli = _FitCLI(
+        GSBoG,
+        save_config_kwargs={"overwrite": True},
+        seed_everything_default=0,
+        parser_class=Parser,
+        parser_kwargs={"prog": "gsbog fit", "description": fit.__doc__},
+        args=args,
+        run=False,
+        auto_configure_optimizers=False,
+        load_from_checkpoint_support=False,
+    )
+    with redirect_stdout(sys.stderr), _quietly():
+        report = cli.train()
+    if report is not None:
+        print_report(report, cli.config.json)
+    if cli.trainer.interrupted:
+        raise KeyboardInterrupt
+
+
+class _FitCLI(LightningCLI):
+    model: GSBoG
+    parser: Parser
+
+    def add_core_arguments_to_parser(self, parser: Any) -> None:
+        # In the order that --help shows, and with the problem in place of a data module.
+        add_problem_options(parser)
+        add_result_options(parser)
+        parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
+        for key in _SOLVE_OPTIONS:  # one config serves both solvers
+            parser.add_argument(f"--{key}", type=float, default=SUPPRESS, help=SUPPRESS)
+        parser.add_lightning_class_args(GSBoG, "model")
+        parser.add_lightning_class_args(Trainer, "trainer")
+        parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
+
+    def parse_arguments(self, parser: Any, args: Any) -> None:
+        self.config = parser.read(args)
+        for key, own in _SOLVE_OPTIONS.items():
+            if self.config.get(key) is not None:
+                say(f"{key} is for `gsbog solve`. Training has {own}.")
+
+    def instantiate_classes(self) -> None:
+        with redirect_stdout(sys.stderr), _quietly():
+            self.config_init = options = self.parser.instantiate(self.config)
+            if options.ckpt_path and not Path(options.ckpt_path).is_file():
+                raise ValueError(f"--ckpt_path is {options.ckpt_path}, which is not a file.")
+            self.model = options.model
+            self.datamodule = ProblemDataModule(build_problem(options))
+            # Under DDP each rank runs the command, and only the first writes.
+            self.folder = rank_zero_only(claim_folder, default=Path())(options)
+            callbacks = self._callbacks()
+            self.trainer = self.instantiate_trainer(
+                logger=self._loggers(),
+                callbacks=callbacks,
+                enable_progress_bar=any(isinstance(c, ProgressBar) for c in callbacks),
+                default_root_dir=options.trainer.default_root_dir or self.folder,
+            )
+
+    def train(self) -> Report | None:
+        """Train, and write the best bridge so far even after Ctrl-C or SIGTERM."""
+        trainer = self.trainer
+        for logger in trainer.loggers:
+            logger.log_hyperparams(self.parser.plain(self.config))
+        try:
+            trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=self.config.ckpt_path)
+        except SystemExit:
+            if not trainer.interrupted or not trainer.global_step:
+                raise KeyboardInterrupt from None
+        if not trainer.is_global_zero:
+            return None
+        report = write_results(self.model.bridge(), self.folder, self.config)
+        self._close_logs()
+        return report
+
+    def _loggers(self) -> list[Logger]:
+        """CSV first, so that the config and the checkpoints lie beside it."""
+        chosen = self.config_init.trainer.logger
+        if chosen is False:
+            return []
+        own = [logger for logger in _as_list(chosen) if _starts_unattended(logger)]
+        return [*loggers(self.folder, self.config.wandb), *own]
+
+    def _callbacks(self) -> list[Any]:
+        options = self.config_init.trainer
+        callbacks = _as_list(options.callbacks)
+        defaults: list[Any] = [LogBridge()]
+        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+        if options.enable_progress_bar is not False and not has_bar:
+            defaults.append(ProgressLine())
+        if options.enable_checkpointing is not False:
+            defaults.append(ModelCheckpoint(filename="last", enable_version_counter=False))
+        missing = [new for new in defaults if not any(isinstance(c, type(new)) for c in callbacks)]
+        return callbacks + missing
+
+    def _close_logs(self) -> None:
+        for logger in self.trainer.loggers:
+            if isinstance(logger, WandbLogger):
+                logger.experiment.finish()
+            elif isinstance(logger, CSVLogger):
+                with suppress(OSError, ValueError):  # a very short run has logged nothing
+                    plot.training(logger.log_dir).savefig(Path(logger.log_dir, "training.png"))
+                say(f"Logs and checkpoints are in {logger.log_dir}")
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is None or isinstance(value, bool):
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _starts_unattended(logger: Logger) -> bool:
+    if not isinstance(logger, WandbLogger):
+        return True
+    return wandb_is_usable({"offline": logger._offline, **logger._wandb_init})

@@ -1,0 +1,127 @@
+"""The folder that a run leaves behind, and the report that it prints."""
+
+import json
+import math
+from dataclasses import asdict
+from itertools import count
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any, Literal
+
+from jsonargparse import Namespace
+from rich.console import Console
+from rich.table import Table
+
+from torch_gsbog import plot
+from torch_gsbog.bridge import Bridge, Report
+from torch_gsbog.bridge.storage import save
+from torch_gsbog.bridge.storage_file import replacing
+from torch_gsbog.cli.parser import Parser, say, switch
+from torch_gsbog.io import write_coupling, write_flows, write_geojson, write_paths
+from torch_gsbog.plot.layout import is_geographic
+from torch_gsbog.problem.checks import as_count
+
+_MEANINGS = {
+    "terminal_tv": "share of the mass that misses its target",
+    "objective": "kl + cost + congestion_cost",
+    "gap": "at most this far above the optimum",
+    "kl": "departure from the reference walk",
+    "cost": "node, edge and terminal costs",
+    "congestion_cost": "the price of crowding",
+    "mean_congestion": "mean share at each of the 100 busiest nodes",
+    "peak_occupancy": "largest share at a node on the way",
+    "max_load": "largest flow in a step, over capacity",
+}
+_TABLES = ("paths", "flows", "coupling")
+# The coupling makes every move of every step for each source. This many take a few seconds.
+_MOST_COUPLING_MOVES = 10**9
+
+
+def add_result_options(parser: Parser) -> None:
+    text = "The folder for the results; by default, a new outputs/run_N."
+    parser.add_argument("--out", type=str | None, help=text)
+    parser.add_argument("--paths", type=int, default=1000, help="How many paths to write.")
+    text = "The format of the tables. Only xlsx stops a spreadsheet from reading 007 as 7."
+    parser.add_argument("--tables", type=Literal["csv", "tsv", "xlsx"], default="csv", help=text)
+    parser.add_argument("--wandb", type=str | None, help="Also log to this W&B project.")
+    add_json_option(parser)
+
+
+def add_json_option(parser: Parser) -> None:
+    parser.add_argument("--json", help="Print the report as JSON, alone on stdout.", **switch())
+
+
+def claim_folder(options: Namespace) -> Path:
+    """Make the folder for the results, and fail now if they could not be written there."""
+    as_count("--paths", options.paths, least=0)
+    if options.out is None:
+        return _new_folder()
+    folder = Path(options.out).expanduser()
+    written = {(folder / f"{name}.{options.tables}").resolve() for name in _TABLES}
+    for name in ("graph", "supply", "nodes"):
+        if options.get(name) and Path(options[name]).resolve() in written:
+            raise ValueError(f"The results would replace {options[name]}. Pass another --out.")
+    folder.mkdir(parents=True, exist_ok=True)
+    TemporaryFile(dir=folder).close()
+    return folder
+
+
+def write_results(bridge: Bridge, folder: Path, options: Namespace) -> Report:
+    # The bridge goes first: all the rest can be made again from it.
+    save(bridge, folder / "bridge.pt")
+    report = bridge.report()
+    with replacing(folder / "report.json", "w", encoding="utf-8") as file:
+        print(_as_json(report), file=file)
+    paths, flows, coupling = (f"{name}.{options.tables}" for name in _TABLES)
+    write_paths(bridge, folder / paths, options.paths)
+    write_flows(bridge, folder / flows)
+    plot.flow(bridge).savefig(folder / "flow.png")
+    names = ["flow.png", flows, paths]
+    problem = bridge.problem
+    sources = int(problem.source.count_nonzero())
+    if sources * problem.steps * problem.walk.num_slots <= _MOST_COUPLING_MOVES:
+        write_coupling(bridge, folder / coupling)
+        names.append(coupling)
+    if is_geographic(problem.data.pos):
+        write_geojson(bridge, folder / "flows.geojson")
+        names.append("flows.geojson")
+    say(f"Wrote to {folder}: {', '.join(names)}, report.json, bridge.pt")
+    return report
+
+
+def print_report(report: Report, as_json: bool) -> None:
+    if as_json:
+        print(_as_json(report))
+        return
+    table = Table(box=None, show_header=False, pad_edge=False)
+    for name, meaning in _MEANINGS.items():
+        if (value := getattr(report, name)) is not None:
+            table.add_row(name, f"{value:.6g}", meaning)
+    Console().print(table)
+    sampled = report.sampled
+    print(
+        f"In {sampled.particles:,} sampled particles: terminal TV {sampled.terminal_tv:.3g}, "
+        f"mean congestion {sampled.mean_congestion:.4g}, peak {sampled.peak_occupancy:g}."
+    )
+
+
+def _new_folder() -> Path:
+    Path("outputs").mkdir(exist_ok=True)
+    numbers = (path.name.removeprefix("run_") for path in Path("outputs").glob("run_*"))
+    for number in count(1 + max((int(text) for text in numbers if text.isdigit()), default=0)):
+        folder = Path("outputs", f"run_{number}")
+        try:
+            folder.mkdir()
+        except FileExistsError:  # another run took it just now
+            continue
+        break
+    return folder
+
+
+def _as_json(report: Report) -> str:
+    """JSON has no infinity, so a figure that is not finite becomes null."""
+
+    def finite(items: list[tuple[str, Any]]) -> dict[str, Any]:
+        return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in items}
+
+    return json.dumps(asdict(report, dict_factory=finite), indent=2)

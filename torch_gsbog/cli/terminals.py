@@ -1,0 +1,70 @@
+"""The source and the target, from the files or from node names on the command line."""
+
+from difflib import get_close_matches
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torch_gsbog.problem.graph import node_names
+from torch_gsbog.problem.masses import as_masses, mismatch_of_totals
+
+Masses = str | int | dict[Any, float]
+MASS_FORMS = "node names such as A,B or A=30,B=70, or the name of a node attribute"
+_NAMES_SEARCHED = 20_000
+
+
+def terminals(given: dict[str, Any], data: Data) -> tuple[Tensor, Tensor | None]:
+    """Both masses over the nodes, with equal totals."""
+    stated = {
+        name: given.get(name, name if name in data else None) for name in ("source", "target")
+    }
+    if stated["source"] is None:
+        raise ValueError(
+            f"{given['graph']} does not say where mass starts and ends. "
+            "Pass a table with --supply, or name nodes with --source and --target."
+        )
+    supply, supply_has_amounts = _read("source", stated["source"], data)
+    if stated["target"] is None:
+        return supply, None
+    demand, demand_has_amounts = _read("target", stated["target"], data)
+    if not demand_has_amounts:
+        return supply, demand * supply.sum()
+    if not supply_has_amounts:
+        return supply * demand.sum(), demand
+    if given.get("balance"):
+        total = torch.minimum(supply.sum(), demand.sum())
+        return supply * (total / supply.sum()), demand * (total / demand.sum())
+    try:
+        mismatch_of_totals(supply, demand)
+    except ValueError as error:
+        raise ValueError(f"{error} Or pass --balance, which scales the larger down.") from error
+    return supply, demand
+
+
+def _read(end: str, masses: Masses, data: Data) -> tuple[Tensor, bool]:
+    """The mass at each node, and whether amounts were stated. Bare names get shares of 1."""
+    names = {str(name) for name in node_names(data)}
+    text = str(masses)
+    items = [text] if text in names else [item.strip() for item in text.split(",")]
+    bare = False
+    if isinstance(masses, dict):
+        # As text, `as_masses` takes a key for a name and never for an index.
+        amounts = {str(node): mass for node, mass in masses.items()}
+    elif text in data and data.is_node_attr(text):
+        return as_masses(end, text, data), True
+    elif bare := text in names or "=" not in text:
+        amounts = dict.fromkeys(items, 1 / len(set(items)))
+    else:
+        try:
+            amounts = {node: float(mass) for node, mass in (item.rsplit("=", 1) for item in items)}
+        except ValueError:
+            raise ValueError(f"--{end} is {text!r}. Pass {MASS_FORMS}.") from None
+    if unknown := [node for node in amounts if node not in names]:
+        node = unknown[0]
+        some = [str(name) for name in islice(node_names(data), _NAMES_SEARCHED)]
+        like = ", ".join(map(repr, get_close_matches(node, some) or some[:3]))
+        raise ValueError(f"--{end} names {node!r}, which is not a node. Use names such as {like}.")
+    return as_masses(end, amounts, data), not bare
