@@ -23,7 +23,7 @@ struct Sweep {
 struct SweepStep {
   GSBOG_INLINE SweepStep(const Walk& walk, const Sweep& sweep, int64_t step)
       : step(step),
-        nodes(walk.nodes),
+        slots(walk.slots),
         lanes(sweep.lanes),
         earliest(sweep.earliest),
         latest(sweep.latest),
@@ -74,7 +74,7 @@ struct SweepStep {
     if (Width == 1 && table_row) table_row[node] = potential[0];
   }
 
-  const int64_t step, nodes, lanes;
+  const int64_t step, slots, lanes;
   const int32_t *const earliest, *const latest;
   const int64_t* const ptr;
   const int32_t* const head;

@@ -13,7 +13,10 @@ GSBOG_INLINE void weigh_together(const SweepStep& step, const int32_t* nodes, in
   for (int64_t i = 0; i < count; ++i) {
     const int64_t begin = step.ptr[nodes[i]], end = step.ptr[nodes[i] + 1];
     double most = kMinusInfinity;
-    for (int64_t slot = begin; slot < end; ++slot) most = std::max(most, logit(slot));
+    for (int64_t slot = begin; slot < end; ++slot) {
+      if (outgrows_cache(step.slots)) prefetch_ahead<1>(step, slot);
+      most = std::max(most, logit(slot));
+    }
     for (int64_t slot = begin; slot < end; ++slot) terms[size++] = logit(slot) - most;
     top[i] = most;
   }
@@ -33,8 +36,11 @@ GSBOG_INLINE void sweep_lanes(const SweepStep& step, const Tile& tile, double* t
   if constexpr (Lanes == 1) {
     weigh_together(step, nodes, count, terms, top, total);
   } else {
+    const bool far = outgrows_cache(step.slots);
     for (int64_t i = 0; i < count; ++i) {
-      prefetch_ahead<Lanes>(step, nodes + i, count - i);
+      for (int64_t slot = step.ptr[nodes[i]]; far && slot < step.ptr[nodes[i] + 1]; ++slot) {
+        prefetch_ahead<Lanes>(step, slot);
+      }
       step.weigh<Lanes>(nodes[i], 0, top + i * Lanes, total + i * Lanes);
     }
   }

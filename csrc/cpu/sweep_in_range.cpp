@@ -75,10 +75,10 @@ GSBOG_INLINE void multiply_lanes(const SweepStep& step, const Tile& tile, const 
   state.discounts.update(step.cost, -1, tile.first, tile.last, scale.discount);
   alignas(64) double sums[Tile::kSize * Lanes];
   for (int64_t i = 0; i < count; ++i) {
-    prefetch_ahead<Lanes>(step, nodes + i, count - i);
     const int64_t node = nodes[i];
     double sum[Lanes] = {};
     for (int64_t slot = step.ptr[node]; slot < step.ptr[node + 1]; ++slot) {
+      if (outgrows_cache(step.slots)) prefetch_ahead<Lanes>(step, slot);
       const double *values = step.next + step.head[slot] * int64_t(Lanes), weight = scale.weight[slot];
       GSBOG_EACH_LANE
       for (int j = 0; j < Lanes; ++j) sum[j] += weight * values[j];

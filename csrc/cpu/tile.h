@@ -11,14 +11,19 @@
 
 namespace gsbog {
 
-// Consecutive nodes, visited by degree so that the loops over their moves are predictable.
+// Beyond this, memory sets the pace of a sweep.
+GSBOG_INLINE bool outgrows_cache(int64_t slots) { return slots > 1 << 18; }
+
+// Consecutive nodes. While the graph fits the cache they are visited by degree, so that the loops
+// over their moves are predictable; otherwise in order, so that their moves stream in.
 struct Tile {
   static constexpr int64_t kSize = 256;
 
   Tile(const Walk& walk, const Sweep& sweep, int64_t first)
       : first(first), last(std::min(first + kSize, walk.nodes)) {
     std::array<int, 32> place{};
-    const auto rank = [&](int64_t node) { return std::min<int64_t>(walk.degree(node), 30); };
+    const int64_t top_rank = outgrows_cache(walk.slots) ? 0 : 30;
+    const auto rank = [&](int64_t node) { return std::min(walk.degree(node), top_rank); };
     for (int64_t node = first; node < last; ++node) ++place[rank(node) + 1];
     std::partial_sum(place.begin(), place.end(), place.begin());
     for (int64_t node = first; node < last; ++node) {
@@ -72,16 +77,13 @@ class Tiling {
   int64_t parts_;
 };
 
-// Asks for the values of the neighbours of a node further down the list, if they are far away.
+// Asks for the values that a move some way on will read, since they may lie anywhere in memory.
 template <int Lanes>
-GSBOG_INLINE void prefetch_ahead(const SweepStep& step, const int32_t* nodes, int64_t left) {
-  constexpr int64_t kAhead = 8, kCachedValues = 1 << 19;
-  if (Lanes == 1 || left <= kAhead || step.nodes * Lanes < kCachedValues) return;
-  for (int64_t slot = step.ptr[nodes[kAhead]]; slot < step.ptr[nodes[kAhead] + 1]; ++slot) {
-    const double* values = step.next + step.head[slot] * int64_t(Lanes);
-    __builtin_prefetch(values);
-    if (Lanes > 8) __builtin_prefetch(values + Lanes - 1);
-  }
+GSBOG_INLINE void prefetch_ahead(const SweepStep& step, int64_t slot) {
+  constexpr int64_t kAhead = 32;
+  const double* values = step.next + step.head[std::min(slot + kAhead, step.slots - 1)] * int64_t(Lanes);
+  __builtin_prefetch(values, 0, 2);
+  if (Lanes > 8) __builtin_prefetch(values + Lanes - 1, 0, 2);
 }
 
 // Calls `function<Lanes>(...)` with the number of lanes as a constant.

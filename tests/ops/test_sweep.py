@@ -1,0 +1,140 @@
+"""The sweep and the chain: every version agrees, on plain numbers and on logarithms."""
+
+import pytest
+import torch
+
+from tests.cases import as_problem, random_case
+from tests.ops.test_versions_agree import needs_gpu, threads
+from torch_gsbog.ops import native
+from torch_gsbog.ops import sweep as sweeps
+from torch_gsbog.ops.advance import advance
+from torch_gsbog.ops.chain import trace
+from torch_gsbog.ops.policy import Policy
+from torch_gsbog.ops.potential import TablePotential
+from torch_gsbog.ops.sweep import Span, sweep_lanes, sweep_table
+from torch_gsbog.ops.walk import Walk
+
+
+def rough_walk(steepness, nodes=600, steps=9):
+    """Several tiles, a hub, closures, and weights and costs that change with every step."""
+    torch.manual_seed(0)
+    tail, head = torch.randint(nodes, (2, 4 * nodes))
+    tail[:50] = 7
+    tail, head = (torch.cat([ends, torch.arange(nodes)]) for ends in (tail, head))
+    log_weight = steepness * torch.randn(steps, len(tail), dtype=torch.float64)
+    node_cost = steepness * torch.randn(steps + 1, nodes, dtype=torch.float64)
+    log_weight[torch.rand(log_weight.shape) < 0.2] = -torch.inf
+    node_cost[torch.rand(node_cost.shape) < 0.05] = torch.inf
+    levels = torch.arange(steps + 1)
+    return Walk.from_moves(tail, head, log_weight, levels[:-1].clone(), node_cost, levels)
+
+
+# Plain numbers suffice for the first, run out part of the way in the second, and fail the last.
+@pytest.fixture(params=[1.0, 40.0, 1e6])
+def walk(request):
+    return rough_walk(request.param)
+
+
+def results(walk):
+    nodes, span = torch.arange(walk.num_nodes, device=walk.device), Span.whole(walk)
+    terminal = (nodes % 5).double().log()
+    tables = [sweep_table(walk, span, terminal, stride) for stride in (1, 4)]
+    return tables, [sweep_lanes(walk, span, nodes, nodes[:lanes]) for lanes in (3, 8, 10, 17)]
+
+
+def assert_agree(left, right):
+    torch.testing.assert_close(left, right, rtol=1e-12, atol=1e-11, check_device=False)
+
+
+def test_scatter(walk):
+    with native.scatter_kernels():
+        scattered = results(walk)
+    assert_agree(results(walk), scattered)
+
+
+def test_cuda_on_a_simulated_grid(walk, simulated_grid):
+    with simulated_grid():
+        simulated = results(walk)
+    assert_agree(results(walk), simulated)
+
+
+@needs_gpu
+def test_cuda_on_the_callers_stream(walk):
+    assert native.available("sweep", torch.device("cuda"))
+    with torch.cuda.stream(torch.cuda.Stream()):
+        assert_agree(results(walk), results(walk.to("cuda")))
+
+
+def test_any_thread_count_gives_the_same_bits():
+    walk = rough_walk(1.0, nodes=5000, steps=3)
+    with threads(1):
+        alone = results(walk)
+    with threads(3):
+        torch.testing.assert_close(results(walk), alone, rtol=0, atol=0)
+
+
+def test_a_sweep_in_many_calls_is_the_same(walk, monkeypatch):
+    whole = results(walk)
+    monkeypatch.setattr(sweeps, "_TERMS_PER_CALL", 2 * walk.num_slots)
+    assert_agree(results(walk), whole)
+
+
+def test_the_reversed_walk_weighs_paths_alike(walk):
+    starts, ends, span = torch.arange(5), torch.arange(20, 27), Span.whole(walk)
+    backwards = sweep_lanes(walk.reverse(), span, ends, starts)
+    assert_agree(sweep_lanes(walk, span, starts, ends), backwards.T)
+
+
+@pytest.mark.parametrize("lanes, stride, last", [(5, 1, 9), (1, 0, 9), (1, 1, 10)])
+def test_the_kernel_refuses_what_it_cannot_index(lanes, stride, last):
+    walk = rough_walk(1.0)
+    arrival, table = torch.zeros(2, 600, lanes).double(), torch.zeros(0, 600).double()
+    with pytest.raises(ValueError, match="A sweep takes"):
+        torch.ops.torch_gsbog.sweep(
+            list(walk), list(Span.whole(walk)), arrival, table, stride, 0, last
+        )
+
+
+@pytest.fixture
+def swept():
+    problem = as_problem(random_case(1, nodes=30, steps=12, costs=("node", "edge"), per_step=True))
+    walk = problem.walk
+    return walk, sweep_table(walk, Span.whole(walk), problem.target.log()), problem.source
+
+
+def on_cells(chain, values, table):
+    return torch.zeros_like(table).flatten().index_copy(0, chain.cell, values).view_as(table)
+
+
+def test_the_chain_holds_the_pushed_marginals(swept):
+    walk, table, mass = swept
+    chain = trace(walk, table, mass, 0.0)
+    for step, traced in enumerate(on_cells(chain, chain.mass, table)[1:]):
+        mass = advance(Policy(walk, TablePotential(table)), step, mass)[0]
+        assert_agree(traced, mass)
+
+
+def test_the_chain_agrees_with_scatter(swept):
+    walk, table, source = swept
+
+    def passes():
+        chain, leak = trace(walk, table, source, 1e-4).without_leaks(walk.num_nodes)
+        values = (chain.cell % 7).double()
+        columns = chain.mass, chain.push_(values.clone()), chain.pull_(values)
+        return leak, [on_cells(chain, column, table) for column in columns]
+
+    with native.scatter_kernels():
+        scattered = passes()
+    assert_agree(passes(), scattered)
+    leak, (mass, _, _) = scattered
+    assert leak > 1e-4
+    assert_agree(mass.sum(1), torch.ones(walk.steps + 1).double())
+
+
+def test_opcheck(swept):
+    (walk, table, source), ops = swept, torch.ops.torch_gsbog
+    arrival, span = torch.zeros(2, walk.num_nodes, 1).double(), list(Span.whole(walk))
+    chain = trace(walk, table, source, 1e-6)
+    torch.library.opcheck(ops.sweep, (list(walk), span, arrival, table.clone(), 1, 0, walk.steps))
+    torch.library.opcheck(ops.trace, (list(walk), table, source, 1e-6, 0))
+    torch.library.opcheck(ops.propagate, (list(chain), chain.mass.clone(), True))
