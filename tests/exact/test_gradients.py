@@ -85,7 +85,7 @@ def test_infinite_slopes_and_closures_leave_the_gradient_finite():
     objective = line_objective(*inputs[:3], costs=[EdgeCost(edge), NodeCost(node)])
     slopes = torch.autograd.grad(objective, inputs)
     assert all(slope.isfinite().all() for slope in slopes)
-    assert slopes[2][0] == slopes[3][4] == slopes[4][3] == 0
+    assert [slopes[2][0], slopes[3][4], slopes[4][3]] == pytest.approx([0, 0, 0], abs=1e-12)
 
 
 def test_the_parameters_of_a_function_of_time():

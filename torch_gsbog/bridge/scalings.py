@@ -57,6 +57,14 @@ def fit_scaling(
     return ascend(1.0, continuation.guess(1.0), tol)
 
 
+def scaling_curvature(choice: Tensor, supply: Tensor) -> Tensor:
+    """How the arrivals change with the scaling, given each source's law over the targets."""
+    curvature = -((choice.T * supply) @ choice).fill_diagonal_(0)
+    # A sum of the other entries, unlike p − p², loses nothing when a choice is almost certain.
+    curvature.diagonal().copy_(1e-300 - curvature.sum(1) * (1 + 1e-14))
+    return curvature
+
+
 def spread(values: Tensor) -> float:
     """How far the log weights that matter lie below the largest."""
     gaps = values.max() - values
@@ -115,12 +123,11 @@ def _ascend(
         if error <= min(tol, 1e-14) or idle > 40 or not math.isfinite(error):
             break
 
-        shared = ((choice.T * supply) @ choice).fill_diagonal_(0)
+        curvature = scaling_curvature(choice, supply)
         # With this over the radius on the diagonal, no scaling moves much further than the radius.
         damping = shortfall.abs() + 0.01 * error * demand
         for _ in range(8):
-            diagonal = shared.sum(1) * (1 + 1e-14) + damping / radius + 1e-300
-            factor = torch.linalg.cholesky_ex(diagonal.diag() - shared).L
+            factor = torch.linalg.cholesky_ex(curvature + (damping / radius).diag()).L
             step = torch.cholesky_solve(shortfall[:, None], factor)[:, 0]
             log_total = (log_choice + step).logsumexp(1)
             gain, hoped = (demand @ step - supply @ log_total).item(), (shortfall @ step).item()

@@ -44,16 +44,16 @@ class Covariance:
 def conjugate_gradients(
     multiply: Callable[[Tensor], Tensor],
     right: Tensor,
-    preconditioner: Tensor,
+    precondition: Callable[[Tensor], Tensor],
     start: Tensor,
     accuracy: float,
 ) -> Tensor:
-    """Solve multiply(x) = right. Entries whose preconditioner is zero keep their start."""
+    """Solve multiply(x) = right. Entries that `precondition` sets to zero keep their start."""
     solution = start.clone()
     residual = right - multiply(start) if bool(start.any()) else right.clone()
-    direction = preconditioner * residual
+    direction = precondition(residual)
     size = (residual @ direction).item()
-    goal = accuracy**2 * (right @ (preconditioner * right)).item()
+    goal = accuracy**2 * (right @ precondition(right)).item()
     for _ in range(_MOST_GRADIENT_STEPS):
         if not size > goal:
             break
@@ -63,7 +63,7 @@ def conjugate_gradients(
             break
         solution.add_(direction, alpha=size / curvature)
         residual.sub_(product, alpha=size / curvature)
-        scaled = torch.mul(preconditioner, residual, out=product)
+        scaled = precondition(residual)
         size, before = (residual @ scaled).item(), size
         direction = scaled.add_(direction, alpha=size / before)
     return solution

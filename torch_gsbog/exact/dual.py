@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.bridge.ends import Ends
-from torch_gsbog.bridge.scalings import fit_scaling
+from torch_gsbog.bridge.scalings import fit_scaling, scaling_curvature
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.ops.chain import Chain, trace
 from torch_gsbog.ops.sweep import sweep_table
@@ -111,12 +111,13 @@ class Dual:
         penalty += tolls.values @ self.limit_at(tolls.keys)
         return self.ends.dual_value(point.scaling, log_weights) - penalty.item()
 
-    def rescaled(self, point: Multipliers, tol: float) -> Multipliers:
-        """The same charges with their best scaling, from a sweep with lanes."""
+    def rescaled(self, point: Multipliers, tol: float) -> tuple[Multipliers, Tensor]:
+        """The same charges with their best scaling, and the curvature in that, from lanes."""
         ends = self.ends
         log_kernel = ends.log_kernel(self.walk_at(point), self.progress.swept)
         fit = fit_scaling(log_kernel, ends.supply, ends.demand, tol, point.scaling)
-        return point._replace(scaling=fit.scaling)
+        choice = (log_kernel + fit.scaling).softmax(1)
+        return point._replace(scaling=fit.scaling), scaling_curvature(choice, ends.supply)
 
 
 class _Overlay:

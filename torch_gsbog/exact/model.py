@@ -53,23 +53,36 @@ class Model:
         errors = torch.cat([torch.stack([missed, mispriced / (1 + implied @ mass)]), misloaded])
         self.error: float = errors.max().nan_to_num(torch.inf).item()
 
-    def step(self, radius: float, accuracy: float) -> Tensor:
-        """Newton's step, damped so that no charge moves much further than `radius`."""
+    def step(self, radius: float, accuracy: float, scaling_curvature: Tensor | None) -> Tensor:
+        """Newton's step, damped so that no charge moves much further than `radius`.
+
+        Where the curvature in the scaling alone is known, it serves as the preconditioner there.
+        """
         cells, gradient = len(self._cells), self.gradient
         damping = gradient.abs().add_(self._allowed.abs(), alpha=0.01 * min(self.error, 1))
         extra = (damping / radius).add_(self._compliance).add_(self._usage, alpha=1e-14) + 1e-300
         preconditioner = (self._usage + extra).reciprocal_()
         preconditioner[:cells] *= self._is_priced.index_fill(0, self._targets, True)
 
+        inverse = None
+        if scaling_curvature is not None:
+            inverse = torch.linalg.inv_ex(scaling_curvature + extra[self._targets].diag()).inverse
+
         def multiply(charge: Tensor) -> Tensor:
             return self._covariance(charge).addcmul_(extra, charge)
+
+        def precondition(residual: Tensor) -> Tensor:
+            scaled = preconditioner * residual
+            if inverse is not None:
+                scaled[self._targets] = inverse @ residual[self._targets]
+            return scaled
 
         step, lowest = torch.zeros_like(gradient), -self._charge[cells:]
         held = gradient[cells:] * preconditioner[cells:] <= lowest
         for _ in range(_ROUNDS):
             step[cells:] = lowest.where(held, step[cells:])
             preconditioner[cells:].masked_fill_(held, 0.0)
-            step = conjugate_gradients(multiply, gradient, preconditioner, step, accuracy)
+            step = conjugate_gradients(multiply, gradient, precondition, step, accuracy)
             held = step[cells:] < lowest
             if not bool(held.any()):
                 break

@@ -15,6 +15,9 @@ from torch_gsbog.ops.chain import Chain
 _FEW_TARGETS = 16
 _STEEP = 100.0
 _STAGE_TOLERANCE = 1e-2
+# The most mass that a chain may overlook, as a share of the error; and how exact a step must be.
+_LEAK, _STEP_ACCURACY = 0.3, 0.15
+_BACKTRACKS = 8
 # Iterations without a tenth off the error before giving up, and before asking if it can be done.
 _PATIENCE, _SUSPICION = 60, 6
 
@@ -26,6 +29,13 @@ class Ascent(NamedTuple):
     point: Multipliers
     error: float
     chain: Chain
+
+
+class _Trial(NamedTuple):
+    point: Multipliers
+    table: Tensor
+    value: float
+    scaling_curvature: Tensor | None
 
 
 def maximise(dual: Dual, start: Multipliers, tol: float, refute: Refute, warm: bool) -> Ascent:
@@ -48,49 +58,55 @@ def _steepness(dual: Dual) -> float:
     return max(spread(walk.log_weight), 4 * spread(-walk.node_cost), crowding)
 
 
-def _ascend(dual: Dual, point: Multipliers, tol: float, refute: Refute) -> Ascent:
-    rescales = 0 < len(dual.ends.targets) <= _FEW_TARGETS
-    reach = max(100.0, _steepness(dual))
-
-    def evaluate(point: Multipliers) -> tuple[Multipliers, Tensor, float]:
-        point = dual.rescaled(point, tol / 10) if rescales else point
-        table = dual.table(point)
-        return point, table, dual.value(point, table)
-
-    point, table, value = evaluate(point)
-    best, anchor, record, idle = None, point, math.inf, 0
-    radius, error, arcs = 1.0, 1.0, 0
+def _ascend(dual: Dual, start: Multipliers, tol: float, refute: Refute) -> Ascent:
+    here, anchor, best = _evaluate(dual, start, tol), start, None
+    radius, reach = 1.0, max(100.0, _steepness(dual))
+    error, record, idle, arcs = 1.0, math.inf, 0, 0
     while True:
-        leak = 0.1 * min(1.0, max(error, tol))
-        model = Model(dual, point, dual.trace(point, table, leak, arcs))
+        leak = _LEAK * min(1.0, max(error, tol))
+        model = Model(dual, here.point, dual.trace(here.point, here.table, leak, arcs))
         error, arcs = model.error, len(model.chain.slot)
         if best is None or error < best.error:
-            best = Ascent(point, error, model.chain)
+            best = Ascent(here.point, error, model.chain)
         record, idle = (error, 0) if error < 0.9 * record else (record, idle + 1)
-        if error <= tol or idle > _PATIENCE or dual.progress.exhausted or not math.isfinite(value):
+        hopeless = idle > _PATIENCE or not math.isfinite(here.value)
+        if error <= tol or hopeless or dual.progress.exhausted:
             return best
         if idle % _SUSPICION == 0:
             if idle:
-                refute(anchor, point)
-            anchor = point
+                refute(anchor, here.point)
+            anchor = here.point
         dual.progress.iterated(error)
 
-        step = model.step(radius, accuracy=0.1)
-        slope, length = (model.gradient @ step).item(), 1.0
-        # Close to the top, what a step gains is lost in the rounding of the value.
-        noise = 1e-14 * (1 + abs(value) + table[0, dual.ends.sources].abs().max().item())
-        noise += leak * 1e-3 * min(error, 1.0)
-        for _ in range(8 if slope > 0 else 0):
-            trial = evaluate(model.moved(length * step))
-            gain = trial[2] - value
-            if gain > 0.05 * length * slope - noise:
-                point, table, value = trial
-                break
-            top = 0.5 * length * slope / (length * slope - gain)
-            length *= min(0.5, top) if top > 0.1 else 0.1
-        else:
-            length, gain = 0.1, 0.0
-        if length < 1:
-            radius = max(min(radius, 4 * step.abs().max().item()) * max(length, 0.25), 1e-3)
-        elif gain > 0.4 * slope - noise:
-            radius = min(2 * radius, reach)
+        step = model.step(radius, _STEP_ACCURACY, here.scaling_curvature)
+        # Close to the top, what a step gains is lost in the leak and the rounding of the value.
+        size = 1 + abs(here.value) + here.table[0, dual.ends.sources].abs().max().item()
+        noise = 1e-14 * size + 1e-3 * leak * min(error, 1.0)
+        here, factor = _search(dual, here, model, step, noise, tol)
+        if factor < 1:
+            radius = min(radius, 4 * step.abs().max().item())
+        radius = min(max(factor * radius, 1e-3), reach)
+
+
+def _search(
+    dual: Dual, here: _Trial, model: Model, step: Tensor, noise: float, tol: float
+) -> tuple[_Trial, float]:
+    """As much of the step as pays, and the factor on the radius that this suggests."""
+    slope, length = (model.gradient @ step).item(), 1.0
+    for _ in range(_BACKTRACKS if slope > 0 else 0):
+        trial = _evaluate(dual, model.moved(length * step), tol)
+        gain, hoped = trial.value - here.value, length * slope
+        if gain > 0.05 * hoped - noise:
+            # On a quadratic, a whole step gains half of what its slope promises.
+            return trial, 2.0 if length == 1 and gain > 0.4 * hoped - noise else max(length, 0.25)
+        top = 0.5 * hoped / (hoped - gain)
+        length *= min(0.5, top) if top > 0.1 else 0.1
+    return here, 0.25
+
+
+def _evaluate(dual: Dual, point: Multipliers, tol: float) -> _Trial:
+    curvature = None
+    if 0 < len(dual.ends.targets) <= _FEW_TARGETS:
+        point, curvature = dual.rescaled(point, tol / 10)
+    table = dual.table(point)
+    return _Trial(point, table, dual.value(point, table), curvature)
