@@ -13,7 +13,7 @@ from tests.cases import as_problem, random_case
 from tests.exact.graphs import with_binding_capacity, with_costs
 from torch_gsbog import Problem
 from torch_gsbog.costs import Capacity, Congestion, NodeCost
-from torch_gsbog.exact import solve, solver
+from torch_gsbog.exact import methods, solve
 from torch_gsbog.ops import checkpoints, native
 
 
@@ -95,10 +95,10 @@ def test_pot_on_dense_marginals(method, monkeypatch):
         data.edge_index.numpy(), data.rate.numpy(), source, source[::-1].copy(), 20
     )
     if method != "Anderson":
-        gave_up = solver.Fit(torch.zeros(81).double(), 1.0)
-        monkeypatch.setattr(solver, "accelerated_sinkhorn", lambda *_: gave_up)
+        gave_up = methods.Fit(torch.zeros(81).double(), 1.0)
+        monkeypatch.setattr(methods, "accelerated_sinkhorn", lambda *_: gave_up)
     if method != "lanes":
-        monkeypatch.setattr(solver, "_MOST_LANES", 0)
+        monkeypatch.setattr(methods, "_MOST_LANES", 0)
     kernel = np.linalg.matrix_power(step_matrix(case), case.steps)
     coupling = solve(as_problem(case), tol=1e-9).coupling().to_dense()
     np.testing.assert_allclose(coupling, sinkhorn_coupling(kernel, source, case.target), atol=1e-8)

@@ -5,7 +5,7 @@ import torch
 
 from tests.cases import as_problem, random_case, reference_bridge
 from tests.exact.graphs import with_binding_capacity
-from torch_gsbog import Bridge
+from torch_gsbog import Bridge, load
 from torch_gsbog.bridge import certificate
 from torch_gsbog.exact import solve
 from torch_gsbog.ops.policy import Policy
@@ -47,8 +47,6 @@ def test_without_a_capacity_there_are_no_tolls():
 
 
 def test_tolls_and_bound_survive_a_file(tmp_path):
-    from torch_gsbog.bridge.storage import load
-
     bridge = solve(with_binding_capacity(1, ("congestion",))[1])
     bridge.save(tmp_path / "bridge.pt")
     loaded = load(tmp_path / "bridge.pt")

@@ -92,8 +92,23 @@ def test_the_parameters_of_a_function_of_time():
     check(lambda weight: line_objective(costs=[lambda t, p: weight * t]), [1, 5, 2, 0])
 
 
-def test_a_function_of_the_density_is_refused_rather_than_wrong():
+def test_a_function_of_the_density():
+    """The equilibrium is no minimum, and this function's Jacobian is not symmetric."""
+
+    def objective(values):
+        weight, rate, source = values.split([4, 6, 2])
+        costs = [lambda t, p: weight * (p**2 + p.roll(1)), Congestion(5)]
+        return line_objective(rate, on_support([1, 1, 0, 0], source), costs=costs)
+
+    torch.manual_seed(0)
+    values, direction = 1 + torch.rand(2, 12).double()
+    (slope,) = torch.autograd.grad(objective(values.requires_grad_()), values)
+    rise = objective(values + 1e-5 * direction) - objective(values - 1e-5 * direction)
+    assert (slope @ direction).item() == pytest.approx(rise.item() / 2e-5, rel=1e-5)
+
+
+def test_a_function_that_hides_its_slope_is_refused_rather_than_wrong():
     weight = torch.tensor(3.0, requires_grad=True)
-    objective = line_objective(costs=[lambda t, p: weight * p])
-    with pytest.raises(NotImplementedError, match="depends on p"):
+    objective = line_objective(costs=[lambda t, p: weight * p.detach()])
+    with pytest.raises(RuntimeError, match="depends on p"):
         objective.backward()

@@ -1,12 +1,13 @@
 """`Bridge`: a routing policy, and everything that follows from it."""
 
 import os
+from collections.abc import Callable
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torch_gsbog.bridge.certificate import dual_bound, slot_tolls
-from torch_gsbog.bridge.gradients import with_gradients
 from torch_gsbog.bridge.kernels import end_to_end, slot_probabilities, step_matrix
 from torch_gsbog.bridge.report import Report, build_report
 from torch_gsbog.bridge.summary import Summary, push_source, summarise
@@ -18,6 +19,9 @@ from torch_gsbog.ops.rollout import draw_nodes, rollout
 from torch_gsbog.problem import Problem
 from torch_gsbog.problem.checks import as_count
 
+# Ties the objective of an optimal policy to the tensors from which its problem was made.
+Differentiate = Callable[[Tensor, Problem, WindowedPolicy], Tensor]
+
 
 class Bridge:
     """A time-dependent routing policy for a `Problem`, as `GSBoG.fit` and `solve` return it.
@@ -26,10 +30,17 @@ class Bridge:
     the policy, so they carry no sampling noise.
     """
 
-    def __init__(self, problem: Problem, policy: WindowedPolicy, optimal: bool = False) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        policy: WindowedPolicy,
+        optimal: bool = False,
+        differentiate: Differentiate | None = None,
+    ) -> None:
         self.problem = problem
         self._policy = policy
         self._optimal = optimal
+        self._differentiate = differentiate
 
     def sample(self, particles: int, seed: int | None = None) -> Tensor:
         """Independent paths, [particles, steps + 1].
@@ -88,7 +99,9 @@ class Bridge:
         That of an exact bridge is differentiable in the rates, the costs and both marginals.
         """
         objective = self.problem.source.new_tensor(self._summary.objective)
-        return with_gradients(objective, self.problem, self._policy) if self._optimal else objective
+        if self._differentiate is None or not torch.is_grad_enabled():
+            return objective
+        return self._differentiate(objective, self.problem, self._policy)
 
     def coupling(self) -> Tensor:
         """Who goes where: sparse [N, N], with the mass that starts at x and ends at y at (x, y)."""

@@ -10,12 +10,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_gsbog.exact.anderson import Anderson
 from torch_gsbog.exact.dual import Charges, Dual, Multipliers
 from torch_gsbog.exact.newton import Ascent
 from torch_gsbog.ops.chain import Chain
 from torch_gsbog.problem import Problem
 
-_PATIENCE = 40
+_MEMORY, _PATIENCE = 8, 50
 _LEAST_STIFFNESS = 1e-10
 
 Maximise = Callable[[Dual, Multipliers, float, bool], Ascent]
@@ -29,7 +30,7 @@ def find_equilibrium(
     ascent = maximise(dual, start, 0.1, False)
     density = _marginals(problem, ascent.chain)
     best, charged = (dual, ascent._replace(error=math.inf)), torch.zeros_like(density)
-    error, relaxation, change, idle = 1.0, 1.0, None, 0
+    error, idle, warm, history, relaxation = 1.0, 0, False, Anderson(_MEMORY), 1.0
     while not progress.exhausted and idle < _PATIENCE:
         stiffness, offset = _linearise(problem, density)
         node_cost = fixed.node_cost[fixed.cost_row]
@@ -38,7 +39,6 @@ def find_equilibrium(
         walk = fixed._replace(node_cost=node_cost, cost_row=levels)
         dual = Dual(dual.ends, walk, stiffness, dual.limit, progress)
         # Start from the same prices in all, wherever the new problem leaves them free.
-        warm = change is not None
         carried = (charged - offset).nan_to_num(0, 0, 0) * ((stiffness > 0) & (density > 0) & warm)
         cells = carried.flatten().nonzero().squeeze(1)
         point = ascent.point._replace(prices=Charges(cells, carried.flatten()[cells]))
@@ -46,20 +46,21 @@ def find_equilibrium(
 
         mass, charged = _marginals(problem, ascent.chain), offset
         charged.view(-1).index_add_(0, *ascent.point.prices)
-        error = max(ascent.error, _mispricing(charged, _prices(problem, mass), mass))
+        before, error = error, max(ascent.error, _mispricing(charged, _prices(problem, mass), mass))
         progress.iterated(error)
         idle = 0 if error < 0.9 * best[1].error else idle + 1
         if not error >= best[1].error:
             best = dual, ascent._replace(error=error)
         if error <= progress.tol:
             break
-        change, before = (mass - density).flatten(), change
-        if before is not None:
-            # Aitken's rule: the secant through the last two changes.
-            turn = change - before
-            secant = (-relaxation * (before @ turn) / (turn @ turn)).item()
-            relaxation = min(1.0, max(secant, 0.1 * relaxation)) if secant > 0 else 1.0
-        density = density.lerp(mass, relaxation)
+        if error > before:
+            history.forget()
+        if idle and idle % _MEMORY == 0:
+            relaxation /= 2
+        plain = density.lerp(mass, relaxation)
+        mixed = history.extrapolate(plain.flatten(), (mass - density).flatten()).view_as(plain)
+        # The mix is fitted to the large masses, and must not ruin the small ones.
+        density, warm = mixed.clamp(plain / 2, 2 * plain), True
     return best
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_gsbog.bridge.ends import Ends
 from torch_gsbog.bridge.scalings import Fit
+from torch_gsbog.exact.anderson import Anderson
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.ops.sweep import sweep_table
 from torch_gsbog.ops.walk import Walk
@@ -32,7 +33,7 @@ def accelerated_sinkhorn(ends: Ends, walk: Walk, progress: Progress, patience: i
 
     scaling = ends.demand.log()
     log_weights, value = weigh(scaling)
-    best, history, errors = Fit(scaling, math.inf), _Anderson(ends.demand.sqrt()), []
+    best, history, errors = Fit(scaling, math.inf), Anderson(_MEMORY), []
     while not progress.exhausted:
         log_arrived = log_arrivals(scaling, log_weights)
         error = 0.5 * (log_arrived.exp() - ends.demand).abs().sum().item()
@@ -44,7 +45,7 @@ def accelerated_sinkhorn(ends: Ends, walk: Walk, progress: Progress, patience: i
         if error <= progress.tol or stalled or not bool(step.isfinite().all()):
             break
         plain, before = scaling + step, value
-        scaling = history.extrapolate(plain, step)
+        scaling = history.extrapolate(plain, step * ends.demand.sqrt())
         log_weights, value = weigh(scaling)
         # The plain step never lowers the dual, so it is the one to fall back on.
         if not value >= before - 1e-13 * (1 + abs(before)):
@@ -52,26 +53,3 @@ def accelerated_sinkhorn(ends: Ends, walk: Walk, progress: Progress, patience: i
             scaling = plain
             log_weights, value = weigh(scaling)
     return best
-
-
-class _Anderson:
-    """Mixes the last few iterates so that their steps cancel as far as they can."""
-
-    def __init__(self, weight: Tensor) -> None:
-        self._weight = weight
-        self._iterates: list[Tensor] = []
-        self._steps: list[Tensor] = []
-
-    def forget(self) -> None:
-        del self._iterates[:-1], self._steps[:-1]
-
-    def extrapolate(self, iterate: Tensor, step: Tensor) -> Tensor:
-        self._iterates = [*self._iterates[-_MEMORY:], iterate]
-        self._steps = [*self._steps[-_MEMORY:], step * self._weight]
-        if len(self._steps) == 1:
-            return iterate
-        changes = torch.stack(self._steps).diff(dim=0)
-        gram = changes @ changes.T
-        gram.diagonal().mul_(1 + 1e-10).add_(1e-300)
-        mix = torch.linalg.solve_ex(gram, changes @ self._steps[-1]).result
-        return iterate - mix @ torch.stack(self._iterates).diff(dim=0)

@@ -1,43 +1,21 @@
-"""`solve`: picks a method for the problem, and answers for the result."""
+"""`solve`: the optimal bridge, or an error that says why not."""
 
 from collections import deque
 from contextlib import closing
-from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_gsbog.bridge import Bridge
-from torch_gsbog.bridge.ends import Ends
-from torch_gsbog.bridge.scalings import Fit, fit_scaling
 from torch_gsbog.bridge.summary import push_source
 from torch_gsbog.errors import ConvergenceError
-from torch_gsbog.exact import newton
-from torch_gsbog.exact.dual import Dual, Multipliers
-from torch_gsbog.exact.equilibrium import find_equilibrium
-from torch_gsbog.exact.infeasibility import refute
+from torch_gsbog.exact.gradients import with_gradients
+from torch_gsbog.exact.methods import optimal_policy
 from torch_gsbog.exact.progress import Progress
-from torch_gsbog.exact.sinkhorn import accelerated_sinkhorn
-from torch_gsbog.memory import require_memory
 from torch_gsbog.metrics import total_variation
-from torch_gsbog.ops.checkpoints import swept_policy, table_fits
 from torch_gsbog.ops.policy import WindowedPolicy
-from torch_gsbog.ops.sweep import Span
-from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 from torch_gsbog.problem.checks import as_count, as_number
-
-# This many lanes cost about as much as a dozen of Sinkhorn's iterations.
-_FEW_LANES = 64
-# Beyond these, the small problem between sources and targets is no longer small.
-_MOST_LANES, _MOST_PAIRS = 2048, 2**25
-
-
-class _Solution(NamedTuple):
-    walk: Walk
-    scaling: Tensor
-    error: float
 
 
 def solve(
@@ -62,76 +40,14 @@ def solve(
     tol = as_number("tol", tol, positive=True)
     effort = Progress(tol, as_count("max_iterations", max_iterations), progress)
     with torch.no_grad(), closing(effort):
-        ends = Ends.of(problem)
-        charged = problem.terms.depends_on_density or problem.flow_limit is not None
-        walk, scaling, error = (_solve_charged if charged else _solve_fixed)(problem, ends, effort)
-        # The policy is to hold wherever a target is in reach, not only where the source gets to.
-        span = Span.whole(walk)._replace(latest=ends.span.latest)
-        policy = swept_policy(walk, span, ends.terminal(scaling), effort.swept)
+        policy, (scaling, error) = optimal_policy(problem, effort)
         rounding = _rounding(problem, scaling)
         if not rounding < 0.01 * tol:
             error = max(error, _pushed_error(problem, policy))
-    bridge = Bridge(problem, policy, optimal=True)
+    bridge = Bridge(problem, policy, optimal=True, differentiate=with_gradients)
     if not error <= tol:
         raise ConvergenceError(_explain(problem, error, rounding, effort), bridge, error)
     return bridge
-
-
-def _solve_fixed(problem: Problem, ends: Ends, progress: Progress) -> _Solution:
-    """Costs that are known beforehand leave only the scaling to find."""
-    walk, tol = problem.walk, progress.tol
-    if ends.free:
-        return _Solution(walk, ends.demand, 0.0)
-    has_lanes = ends.lanes <= _MOST_LANES and ends.pairs <= _MOST_PAIRS
-    fit = None
-    if ends.lanes > _FEW_LANES or not has_lanes:
-        patience = 25 if has_lanes or table_fits(walk) else 300
-        fit = accelerated_sinkhorn(ends, walk, progress, patience)
-    if fit is None or (fit.error > tol and has_lanes and not progress.exhausted):
-        log_kernel = ends.log_kernel(walk, progress.swept)
-        left = progress.max_iterations - progress.iterations
-        fit = fit_scaling(log_kernel, ends.supply, ends.demand, tol, None, left, progress.iterated)
-    elif fit.error > tol and table_fits(walk) and not progress.exhausted:
-        dual = Dual(ends, walk, None, None, progress)
-        ascent = _maximise(problem, dual, Multipliers.uncharged(fit.scaling), tol, False)
-        fit = min(fit, Fit(ascent.point.scaling, ascent.error), key=lambda fit: fit.error)
-    if fit.error > tol and table_fits(walk):
-        start, end = Multipliers.uncharged(0 * fit.scaling), Multipliers.uncharged(fit.scaling)
-        refute(problem, Dual(ends, walk, None, None, progress), start, end)
-    return _Solution(walk, *fit)
-
-
-def _solve_charged(problem: Problem, ends: Ends, progress: Progress) -> _Solution:
-    """Congestion, capacities and the user's functions add a price or a toll to find."""
-    walk, terms, limit = problem.walk, problem.terms, problem.flow_limit
-    require_memory(
-        f"Exact prices for {walk.num_nodes} nodes at {walk.steps} steps",
-        8 * walk.steps * (6 * walk.num_nodes + (0 if limit is None else 2 * walk.num_slots)),
-        "Use fewer steps, or learn the bridge with GSBoG.",
-    )
-    stiffness = None
-    if terms.congestion > 0:
-        stiffness = terms.congestion * problem.dt * terms.crowdable.double()[None]
-    if limit is not None:
-        # An edge without capacity is closed in the walk already.
-        limit = limit.where(limit > 0, torch.inf)
-        limit = torch.nn.functional.pad(limit, (0, walk.num_nodes), value=torch.inf)[walk.move]
-    dual = Dual(ends, walk, stiffness, limit, progress)
-    start = Multipliers.uncharged(torch.zeros_like(ends.demand))
-    if terms.functions:
-        dual, ascent = find_equilibrium(problem, dual, start, partial(_maximise, problem))
-    else:
-        ascent = _maximise(problem, dual, start, progress.tol, False)
-    return _Solution(dual.walk_at(ascent.point), ascent.point.scaling, ascent.error)
-
-
-def _maximise(
-    problem: Problem, dual: Dual, start: Multipliers, tol: float, warm: bool
-) -> newton.Ascent:
-    ascent = newton.maximise(dual, start, tol, partial(refute, problem, dual), warm)
-    if ascent.error > tol:
-        refute(problem, dual, start, ascent.point)
-    return ascent
 
 
 def _rounding(problem: Problem, scaling: Tensor) -> float:

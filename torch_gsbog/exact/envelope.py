@@ -1,17 +1,15 @@
-"""Gradients of the optimal objective, by the envelope theorem.
+"""Derivatives of the optimal objective, by the envelope theorem.
 
 The optimum is stationary in the policy, so its derivative in a cost is the mass that pays it, and
 in a marginal the potential there. No iteration is unrolled.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torch_gsbog.bridge.certificate import slot_tolls
-from torch_gsbog.bridge.summary import push_source
 from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.ops.potential import TablePotential
 from torch_gsbog.ops.sweep import Span, sweep_table
@@ -33,44 +31,8 @@ class Inputs(NamedTuple):
     functions: Tensor | None  # [steps, N]: the values of the user's functions
 
 
-def with_gradients(objective: Tensor, problem: Problem, policy: WindowedPolicy) -> Tensor:
-    """`objective`, tied to the tensors from which the problem was made."""
-    terms, dt = problem.terms, problem.dt
-    if not torch.is_grad_enabled():
-        return objective
-    functions = None
-    if terms.functions:
-        with torch.no_grad():
-            marginals = [step.before for step in push_source(problem, policy)]
-        functions = torch.stack([terms.function_cost(k * dt, p) for k, p in enumerate(marginals)])
-    inputs = Inputs(
-        problem.move_probabilities(),
-        terms.node,
-        terms.edge,
-        terms.terminal,
-        problem.source,
-        problem.target,
-        functions,
-    )
-    return _Envelope.apply(objective, problem, policy, *inputs)
-
-
-class _Envelope(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, objective: Tensor, problem: Problem, policy: WindowedPolicy, *inputs: Tensor
-    ) -> Tensor:
-        ctx.problem, ctx.policy = problem, policy
-        return objective.clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        slopes = zip(_slopes(ctx.problem, ctx.policy), ctx.needs_input_grad[3:], strict=True)
-        return None, None, None, *(outer * slope if needed else None for slope, needed in slopes)
-
-
-def _slopes(problem: Problem, policy: WindowedPolicy) -> Inputs:
+def envelope_slopes(problem: Problem, policy: WindowedPolicy) -> Inputs:
+    """The derivatives with all prices held at those in the policy's walk."""
     walk, terms, dt, edges = policy.walk, problem.terms, problem.dt, problem.num_edges
     source, probabilities = problem.source, problem.move_probabilities()
     backwards, tail, head = walk.reverse(), walk.tail(), walk.head.long()
@@ -108,7 +70,6 @@ def _slopes(problem: Problem, policy: WindowedPolicy) -> Inputs:
             if node is not None:
                 node[step % len(node)] += dt * mass
             if functions is not None:
-                _require_independence(problem, step, mass)
                 functions[step] = dt * mass
     return Inputs(
         by_probability,
@@ -124,13 +85,3 @@ def _slopes(problem: Problem, policy: WindowedPolicy) -> Inputs:
 def _finite(slope: Tensor, mass: Tensor) -> Tensor:
     """Centred on the mass, and zero where the true slope is infinite."""
     return (slope - slope.nan_to_num(0, 0, 0) @ mass).nan_to_num(0, 0, 0)
-
-
-def _require_independence(problem: Problem, step: int, mass: Tensor) -> None:
-    other = (mass + torch.full_like(mass, 1 / len(mass))) / 3
-    values = (problem.terms.function_cost(step * problem.dt, p) for p in (mass, other))
-    if not torch.equal(*values):
-        raise NotImplementedError(
-            "objective() has no gradient under a cost function that depends on p: the bridge is "
-            "then an equilibrium, not a minimum. Use Congestion, or a NodeCost of [steps, N]."
-        )
