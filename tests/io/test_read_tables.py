@@ -224,6 +224,12 @@ def test_a_broken_supply_table_gets_its_line_and_the_cause(tmp_path, content, me
         read_graph(write(tmp_path, ROADS), supply=write(tmp_path, content, "supply"))
 
 
+def test_supplies_without_a_demand_get_a_warning(tmp_path):
+    supply = write(tmp_path, "node,supply,kind\nKöln,1,plant\nNA,1,shop", "supply")
+    with pytest.warns(UserWarning, match="no node has a demand"):
+        read_graph(write(tmp_path, ROADS), supply=supply)
+
+
 def test_one_table_of_nodes_gives_supplies_coordinates_and_more(tmp_path):
     roads = write(tmp_path, "from,to\na,b")
     nodes = write(tmp_path, "name,Latitude,Longitude,supply,rent\nb,1,2,-3,9\na,4,5,3,8", "nodes")

@@ -44,6 +44,11 @@ def add_masses(data: Data, tables: Sequence[Table]) -> None:
             totals[role] += np.bincount(nodes[nodes >= 0], amounts[nodes >= 0], data.num_nodes)
         _add_other_columns(data, table, nodes)
     set_masses(data, totals["supply"], totals["demand"])
+    if "source" in data and not (data.source.any() and data.target.any()):
+        tables[0].document.warn(
+            f"no node has a {'demand' if data.source.any() else 'supply'}. Use a column for supply "
+            "and one for demand, or write demands as negative supplies."
+        )
 
 
 def add_positions(data: Data, tables: Sequence[Table]) -> None:

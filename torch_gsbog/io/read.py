@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch_gsbog.io.edge_table import read_edges
 from torch_gsbog.io.table import Table, TableOptions
 from torch_gsbog.io.workbook import is_workbook, read_workbook
 from torch_gsbog.problem.assemble import set_masses
+from torch_gsbog.problem.checks import as_values
 from torch_gsbog.problem.graph import checked_graph, describe_nodes
 
 
@@ -77,13 +79,45 @@ def read_graph(
 
     reading.add_node_files(data, supply, nodes)
     reading.require_chosen_columns()
-    if "supply" in data and "source" not in data:
-        set_masses(data, np.array(data.supply.tolist(), np.float64))
-        if "source" not in data and document is not None:
-            document.warn("no node has a supply or a demand. Give Problem a source and a target.")
+    if "supply" in data and "source" not in data and "target" not in data:
+        set_masses(
+            data, as_values("data.supply", "supply", data, (data.num_nodes,)).numpy(force=True)
+        )
+    if "supply" in data and "source" not in data and document is not None:
+        document.warn("no node has a supply or a demand. Give Problem a source and a target.")
     if document is not None and from_table and two_way is None and "source" in data:
         _hint_at_two_way(data, document)
     return data
+
+
+@dataclass(frozen=True)
+class _Purpose:
+    """What a file about nodes is for, and how tables and the format made for it are applied."""
+
+    columns: str
+    served_by: Callable[[Table], bool]
+    add_tables: Callable[[Data, list[Table]], None]
+    is_own_format: Callable[[Document], bool]
+    add_own_format: Callable[[Data, Document], None]
+
+    def add_from(self, data: Data, files: list[list[Table]]) -> None:
+        """Apply the tables of the first file that has any for this purpose."""
+        for tables in files:
+            if serving := list(filter(self.served_by, tables)):
+                self.add_tables(data, serving)
+                return
+
+
+_MASSES = _Purpose(
+    "supply or demand", node_table.has_masses, node_table.add_masses, tntp.is_tntp, tntp.add_trips
+)
+_POSITIONS = _Purpose(
+    "lon and lat",
+    node_table.has_positions,
+    node_table.add_positions,
+    coordinates.is_challenge_file,
+    coordinates.add_challenge_positions,
+)
 
 
 class _Reading:
@@ -114,26 +148,10 @@ class _Reading:
     def add_node_files(self, data: Data, supply: FilePath | None, nodes: FilePath | None) -> None:
         """Each file serves its own purpose, and the other's too where that has no file."""
         sheets = [table for table in self.tables if not table.header.of_edges]
-        of_supply = of_nodes = []
-        if supply is not None:
-            document = Document(supply, self.encoding)
-            if not is_workbook(document) and tntp.is_tntp(document):
-                tntp.add_trips(data, document)
-            else:
-                of_supply = self._node_tables(document, node_table.has_masses, "supply or demand")
-        if nodes is not None:
-            document = Document(nodes, self.encoding)
-            if not is_workbook(document) and coordinates.is_challenge_file(document):
-                coordinates.add_challenge_positions(data, document)
-            else:
-                of_nodes = self._node_tables(document, node_table.has_positions, "lon and lat")
-        for given, own, other, has, add in (
-            (supply, of_supply, of_nodes, node_table.has_masses, node_table.add_masses),
-            (nodes, of_nodes, of_supply, node_table.has_positions, node_table.add_positions),
-        ):
-            offers = [own] if given is not None else [other, sheets]
-            if tables := next(filter(None, (list(filter(has, offer)) for offer in offers)), None):
-                add(data, tables)
+        of_supply = self._open(data, supply, _MASSES)
+        of_nodes = self._open(data, nodes, _POSITIONS)
+        _MASSES.add_from(data, [of_nodes, sheets] if supply is None else [of_supply])
+        _POSITIONS.add_from(data, [of_supply, sheets] if nodes is None else [of_nodes])
 
     def require_chosen_columns(self) -> None:
         for role, label in self.options.columns.items():
@@ -143,19 +161,24 @@ class _Reading:
                     f"columns[{role!r}] is {label!r}, but no table has it. They have {labels}."
                 )
 
-    def _node_tables(
-        self, document: Document, has: Callable[[Table], bool], wanted: str
-    ) -> list[Table]:
+    def _open(self, data: Data, path: FilePath | None, purpose: _Purpose) -> list[Table]:
+        """The tables of nodes in a file. One in the purpose's own format is applied at once."""
+        if path is None:
+            return []
+        document = Document(path, self.encoding)
         if is_workbook(document):
             found = read_workbook(document, self.options).values()
             tables = [table for table in found if not table.header.of_edges]
             self.tables += tables
+        elif purpose.is_own_format(document):
+            purpose.add_own_format(data, document)
+            return []
         else:
             if re.match(rb"(?i)\s*node[ \t].*;[ \t]*\n", document.text):
                 document.text = document.text.replace(b";", b"")  # TNTP ends each line with one
             tables = [self.text_table(document, edges=False)]
-        if not any(map(has, tables)):
-            cause = f"no table here has a column of nodes, and {wanted}."
+        if not any(map(purpose.served_by, tables)):
+            cause = f"no table here has a column of nodes, and {purpose.columns}."
             raise document.error(f"{cause} Add that header, or name yours with columns=.")
         return tables
 
