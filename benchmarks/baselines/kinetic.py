@@ -36,5 +36,9 @@ def committor_guided(
     tail, head = problem.data.edge_index.numpy()
     hop = speed * problem.dt * problem.rate.numpy()
     stay = (1 - np.bincount(tail, hop, problem.num_nodes)).clip(min=0)
-    bias = (committor(problem) + floor) ** power
-    return from_moves(problem, np.concatenate([hop * bias[head], stay * bias])[None])
+    weights, nodes = np.append(hop, stay), np.arange(problem.num_nodes)
+    tail, h = np.append(tail, nodes), (committor(problem) + floor)[np.append(head, nodes)]
+    # Relative to each node's best move, a high power cannot underflow them all.
+    h, best = h * (weights > 0), np.full(len(nodes), 1e-300)
+    np.maximum.at(best, tail, h)
+    return from_moves(problem, (weights * (h / best[tail]) ** power)[None])

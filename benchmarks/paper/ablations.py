@@ -1,4 +1,4 @@
-"""What each part of the learned solver buys, with one short budget for every run."""
+"""What each part of the learned solver buys, with one short budget for all runs on a problem."""
 
 from matplotlib.figure import Figure
 
@@ -7,7 +7,8 @@ from benchmarks.paper.harness import PARTICLES, SEED, Comparison, Study
 from torch_gsbog import Bridge, GSBoG
 from torch_gsbog.datasets import chignolin_problem, washington_problem
 
-ITERATIONS = 150
+# An iteration on the dense graph of chignolin costs several on the roads.
+ROAD_ITERATIONS, CHIGNOLIN_ITERATIONS = 150, 50
 TD_WEIGHTS = (0, 0.05, 0.1, 0.2, 0.3, 0.5, 1)
 VARIANTS = {
     "All parts": {},
@@ -22,17 +23,17 @@ VARIANTS = {
 
 def run(study: Study) -> None:
     roads = washington_problem()
-    for name, part, problem in (
-        ("supply-chain", supply_chain, roads),
-        ("molecules", molecules, chignolin_problem()),
+    for name, part, problem, iterations in (
+        ("supply-chain", supply_chain, roads, ROAD_ITERATIONS),
+        ("molecules", molecules, chignolin_problem(), CHIGNOLIN_ITERATIONS),
     ):
         table = Comparison(study, f"{name}-ablations", part.COLUMNS, part.score)
         for label, options in VARIANTS.items():
-            table.run(label, study.learn, problem, iterations=ITERATIONS, **options)
+            table.run(label, study.learn, problem, iterations=iterations, **options)
 
     table = Comparison(study, "supply-chain-td", supply_chain.COLUMNS, supply_chain.score)
     for weight in TD_WEIGHTS:
-        table.run(str(weight), study.learn, roads, iterations=ITERATIONS, td_weight=weight)
+        table.run(str(weight), study.learn, roads, iterations=ROAD_ITERATIONS, td_weight=weight)
     study.save("supply-chain-td", _td_figure(table.bridges))
 
 
@@ -46,5 +47,5 @@ def _td_figure(bridges: dict[str, Bridge]) -> Figure:
     figure = Figure(figsize=(10, 2.8), layout="constrained")
     for ax, (title, values) in zip(figure.subplots(1, 3), curves.items(), strict=True):
         ax.plot(list(bridges), values, "o-")
-        ax.set(title=title, xlabel=r"$\lambda_\mathrm{TD}$", ylim=(0, None))
+        ax.set(title=title, xlabel=r"$\lambda_\mathrm{TD}$", ylim=(0, 1.1 * max(values)))
     return figure

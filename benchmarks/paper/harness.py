@@ -84,8 +84,12 @@ class Table:
     def row(self, label: str) -> Iterator[Callable[..., None]]:
         """Yields a function that takes the row's cells. If the body fails, the row says so."""
         rows = len(self.lines)
+
+        def write(*cells: Any, note: str | None = None) -> None:
+            self.add(f"{label} ({note})" if note else label, *cells)
+
         with self.study.attempt(f"{self.name}: {label}"):
-            yield lambda *cells: self.add(label, *cells)
+            yield write
         if len(self.lines) == rows:
             self.add(label, "failed")
 
@@ -100,6 +104,7 @@ class Comparison(Table):
         self.score = score
         self.bridges: dict[str, Bridge] = {}
         self.seconds: dict[str, float] = {}
+        self.settings: dict[str, str] = {}
 
     def run(
         self, label: str, method: Callable[..., Bridge], *arguments: Any, **options: Any
@@ -108,7 +113,8 @@ class Comparison(Table):
             began = time.perf_counter()
             bridge = method(*arguments, **options)
             self.seconds[label] = seconds = time.perf_counter() - began
-            write(*self.score(bridge), f"{seconds:.2g}" if seconds < 10 else f"{seconds:.0f}")
+            took = f"{seconds:.2f}" if seconds < 10 else f"{seconds:.0f}"
+            write(*self.score(bridge), took, note=self.settings.get(label))
             self.bridges[label] = bridge
 
     def tune(
@@ -126,8 +132,9 @@ class Comparison(Table):
                 {name: values[:1] for name, values in grid.items()} if self.study.quick else grid
             )
             bridge, settings = tuned(partial(method, *arguments), loss, **tried)
-            with (self.study.folder / "settings.txt").open("a", encoding="utf-8") as file:
-                print(f"{self.name}, {label}: {settings}", file=file)
+            self.settings[label] = ", ".join(
+                f"{name} {value:g}" for name, value in settings.items()
+            )
             return bridge
 
         self.run(label, search)

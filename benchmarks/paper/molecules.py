@@ -36,15 +36,22 @@ def run(study: Study) -> None:
     table.run("Exact, free energy", solve, weighted, progress=False)
     table.run("Uncontrolled", uncontrolled, weighted)
 
-    # It aims at the basin, not at a law within it, so it is tuned for its fold rate.
-    def unfolded(bridge: Bridge) -> float:
-        return bridge.marginals()[-1, weighted.target == 0].sum().item()
+    # It aims at the basin, not at a law within it, so it is tuned to fold 99.7%.
+    def unfolded(bridge: Bridge) -> tuple[float, float]:
+        missed = bridge.marginals()[-1, weighted.target == 0].sum().item()
+        return max(missed, 0.003), bridge.objective().item()
 
-    grid = {"power": [1, 4, 8, 16], "speed": [1, 20]}
+    grid = {"power": [1, 4, 16, 64, 256, 4096, 65536], "speed": [1, 20]}
     table.tune("Committor-guided", committor_guided, weighted, loss=unfolded, **grid)
-    table.tune("Attraction flow", attraction_flow, weighted, gain=[0.05, 0.2, 1], sharpness=[1, 4])
+    table.tune(
+        "Attraction flow",
+        attraction_flow,
+        weighted,
+        gain=[0.05, 0.035, 0.025, 0.2],
+        sharpness=[1, 4],
+    )
     if not study.quick:
-        table.tune("GrSB", grsb, weighted, beta=[0.3, 1.0], intervals=[4], pace=[1, 1.2, 2])
+        table.tune("GrSB", grsb, weighted, beta=[1, 3], intervals=[4], pace=[1, 2, 3, 4])
     study.save("molecules-rmsd", _rmsd(weighted, table.bridges))
 
 

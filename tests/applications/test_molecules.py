@@ -92,6 +92,7 @@ def test_states_that_cannot_take_part_are_named():
         (lambda: MarkovModel(WELLS * np.nan), "entry nan"),
         (lambda: MarkovModel(WELLS[:2]), "square"),
         (lambda: MarkovModel(WELLS, rmsd=[1, 2]), r"lengths \[3\]"),
+        (lambda: MarkovModel(WELLS, rmsd=[1, np.nan, 0]), "rmsd is nan in state 1"),
         (lambda: MarkovModel(WELLS).graph(), "no rmsd"),
         (lambda: MarkovModel(WELLS).graph([0], [3]), "from 0 to 2"),
         (lambda: MarkovModel(WELLS, rmsd=[0.2, 0.1, 0]).graph(), "No state is unfolded"),

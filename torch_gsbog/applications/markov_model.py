@@ -205,6 +205,11 @@ class MarkovModel:
         self.populations = _populations(self.transitions, visits * kept / visits[kept].sum())
         self._frames, self._frame_rmsd = frames, rmsd
         self.rmsd = None if rmsd is None else self._mean(rmsd)
+        if self.rmsd is not None and len(bad := np.flatnonzero(kept & ~np.isfinite(self.rmsd))):
+            raise ValueError(
+                f"rmsd is {self.rmsd[bad[0]]} in state {bad[0]}. Give it a finite value, or mark "
+                "frames that have none as unassigned, with the state -1."
+            )
 
     def _mean(self, by_frame: np.ndarray) -> np.ndarray:
         size = len(self.populations)
