@@ -94,7 +94,9 @@ def main() -> None:
     torch.manual_seed(0)
     instance = road()
     exact = solve(instance.problem())
-    learned = GSBoG(iterations=100).fit(instance.problem([Congestion(1e4)]), enable_progress_bar=False)
+    learned = GSBoG(iterations=100).fit(
+        instance.problem([Congestion(1e4)]), enable_progress_bar=False
+    )
     columns = ["Bridge", "Sampler", "Paths", "Time", "ns a step", "Times the first", "Sampled TV"]
     show_table("sampling", columns, compare("exact", exact) + compare("learned", learned))
 

@@ -99,6 +99,8 @@ GSBOG_EXPORT int gsbog_spread(int64_t nodes, int64_t rows, const int64_t* ptr, c
   const Passages passages{nodes, rows, ptr, head, open};
   const int64_t parts = std::clamp<int64_t>(words, 1, threads);
   return in_parallel(words, parts, [&](int64_t, int64_t begin, int64_t end) {
-    for (int64_t word = begin; word < end; ++word) spread_word(passages, steps, marks + word * nodes);
+    for (int64_t word = begin; word < end; ++word) {
+      spread_word(passages, steps, marks + word * nodes);
+    }
   });
 }

@@ -1,10 +1,15 @@
 """No input may crash a kernel, and the ops behave as torch expects."""
 
 import functools
+import math
+from contextlib import nullcontext
 
+import numpy as np
 import pytest
 import torch
 
+from tests.problem.graphs import graph
+from torch_gsbog import Problem
 from torch_gsbog.ops import native
 from torch_gsbog.ops.advance import advance
 from torch_gsbog.ops.policy import Policy
@@ -49,6 +54,21 @@ def test_wild_values_still_give_paths_along_the_graph(policy, simulated_grid, va
     run(policy)
     with simulated_grid():
         run(policy)
+
+
+def test_a_table_of_more_cells_than_32_bits_can_count(tmp_path, simulated_grid):
+    nodes, steps = 2**17, 2**15 + 1
+    walk = Problem(graph([(0, 1)], nodes=nodes), {0: 1}, {1: 1}, steps).walk
+    # A sparse file: only the page that is written takes room.
+    path = tmp_path / "table"
+    values = torch.from_numpy(np.memmap(path, np.float64, "w+", shape=(steps + 1, nodes)))
+    path.unlink()
+    values[steps, 1] = math.log(3)
+    policy, mass = Policy(walk, TablePotential(values)), torch.zeros(nodes, dtype=torch.float64)
+    mass[0] = 4
+    for kernels in (nullcontext, simulated_grid):
+        with kernels():
+            assert advance(policy, steps - 1, mass)[0][:2].tolist() == pytest.approx([1, 3])
 
 
 def test_bad_arguments_are_refused(policy):
