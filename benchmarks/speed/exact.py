@@ -18,12 +18,12 @@ from benchmarks.speed import exact_peers as peers
 from torch_gsbog.costs import Capacity, Congestion, Cost
 from torch_gsbog.exact import solve
 
-# The fastest of the dampings 0.05, 0.1, 0.15 and 0.2 on this problem.
+# About the boldest that converges on this problem: 0.125, 0.15 and 0.2 took longer, if they end.
 _DAMPING = 0.1
 
 
 def _ours(instance: Instance, tol: float, *costs: Cost) -> Timing:
-    return timed(lambda: solve(instance.problem(costs), tol, progress=False))
+    return timed(lambda: solve(instance.problem(costs), tol, progress=False), repeats=9)
 
 
 def _row(name: str, ours: Timing, peer: str, theirs: Timing, remark: str) -> list[Any]:

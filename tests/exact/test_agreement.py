@@ -11,6 +11,7 @@ from benchmarks import instances
 from tests import reference
 from tests.cases import as_problem, random_case
 from tests.exact.graphs import with_binding_capacity, with_costs
+from tests.ops.test_versions_agree import needs_gpu
 from torch_gsbog import Problem
 from torch_gsbog.costs import Capacity, Congestion, NodeCost
 from torch_gsbog.exact import methods, solve
@@ -58,6 +59,16 @@ def test_the_scatter_kernels():
     with native.scatter_kernels():
         scattered = solve(problem, tol=1e-8).marginals()
     torch.testing.assert_close(solve(problem, tol=1e-8).marginals(), scattered)
+
+
+@needs_gpu
+def test_on_a_gpu():
+    _, problem = with_binding_capacity(0, ("congestion",), steps=4)
+    on_gpu = Problem(
+        problem.data.clone().cuda(), problem.source, problem.target, 4, costs=problem.costs
+    )
+    marginals = solve(on_gpu, tol=1e-8).marginals()
+    torch.testing.assert_close(marginals.cpu(), solve(problem, tol=1e-8).marginals())
 
 
 def test_a_policy_kept_as_checkpoints(monkeypatch):

@@ -42,7 +42,7 @@ class _Objective(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        terms = [(1.0, envelope_slopes(ctx.problem, ctx.policy))]
+        terms: list[tuple[float, Any]] = [(1.0, envelope_slopes(ctx.problem, ctx.policy))]
         if ctx.problem.terms.functions:
             terms += _externality_slopes(ctx.problem, ctx.policy)
         gradients = [

@@ -1,5 +1,6 @@
 """Picks the method that suits a problem, and runs it."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -23,8 +24,10 @@ from torch_gsbog.problem import Problem
 
 # This many lanes cost about as much as a dozen of Sinkhorn's iterations.
 _FEW_LANES = 64
-# Beyond these, the small problem between sources and targets is no longer small.
-_MOST_LANES, _MOST_PAIRS = 2048, 2**25
+# With more than this, lanes are sure but slow, so Newton's method on the graph is tried first.
+_MANY_LANES, _TRIAL_ITERATIONS = 1024, 150
+# Beyond these, the problem between sources and targets is too large to write out.
+_MOST_LANES, _MOST_PAIRS = 4096, 2**25
 
 
 class _Solution(NamedTuple):
@@ -49,22 +52,30 @@ def _solve_fixed(problem: Problem, ends: Ends, progress: Progress) -> _Solution:
     if ends.free:
         return _Solution(walk, ends.demand, 0.0)
     has_lanes = ends.lanes <= _MOST_LANES and ends.pairs <= _MOST_PAIRS
-    fit = None
+    fit = Fit(torch.zeros_like(ends.demand), math.inf)
+
+    def unsolved() -> bool:
+        return fit.error > tol and not progress.exhausted
+
     if ends.lanes > _FEW_LANES or not has_lanes:
         patience = 25 if has_lanes or table_fits(walk) else 300
         fit = accelerated_sinkhorn(ends, walk, progress, patience)
-    if fit is None or (fit.error > tol and has_lanes and not progress.exhausted):
-        log_kernel = ends.log_kernel(walk, progress.swept)
-        left = progress.max_iterations - progress.iterations
-        fit = fit_scaling(log_kernel, ends.supply, ends.demand, tol, None, left, progress.iterated)
-    elif fit.error > tol and table_fits(walk) and not progress.exhausted:
-        dual = Dual(ends, walk, None, None, progress)
-        ascent = _maximise(problem, dual, Multipliers.uncharged(fit.scaling), tol, False)
-        fit = min(fit, Fit(ascent.point.scaling, ascent.error), key=lambda fit: fit.error)
+    if unsolved() and table_fits(walk) and (ends.lanes > _MANY_LANES or not has_lanes):
+        dual, start = Dual(ends, walk, None, None, progress), Multipliers.uncharged(fit.scaling)
+        with progress.limited(_TRIAL_ITERATIONS if has_lanes else progress.left):
+            ascent = _maximise(problem, dual, start, tol, False)
+        fit = _better(Fit(ascent.point.scaling, ascent.error), fit)
+    if unsolved() and has_lanes:
+        small = ends.log_kernel(walk, progress.swept), ends.supply, ends.demand
+        fit = _better(fit_scaling(*small, tol, None, progress.left, progress.iterated), fit)
     if fit.error > tol and table_fits(walk):
         start, end = Multipliers.uncharged(0 * fit.scaling), Multipliers.uncharged(fit.scaling)
         refute(problem, Dual(ends, walk, None, None, progress), start, end)
     return _Solution(walk, *fit)
+
+
+def _better(new: Fit, old: Fit) -> Fit:
+    return old if old.error < new.error else new
 
 
 def _solve_charged(problem: Problem, ends: Ends, progress: Progress) -> _Solution:

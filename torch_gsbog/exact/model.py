@@ -10,6 +10,8 @@ from torch_gsbog.ops.chain import Chain
 # Each round holds at zero the tolls that the one before made negative.
 _ROUNDS = 4
 _NEGLIGIBLE_PRICE = 1e-14
+# Damps also the charges that are in balance, which a step may carry along with others.
+_EVEN_DAMPING = 0.01
 
 
 class Model:
@@ -59,7 +61,7 @@ class Model:
         Where the curvature in the scaling alone is known, it serves as the preconditioner there.
         """
         cells, gradient = len(self._cells), self.gradient
-        damping = gradient.abs().add_(self._allowed.abs(), alpha=0.01 * min(self.error, 1))
+        damping = gradient.abs().add_(self._allowed.abs(), alpha=_EVEN_DAMPING * min(self.error, 1))
         extra = (damping / radius).add_(self._compliance).add_(self._usage, alpha=1e-14) + 1e-300
         preconditioner = (self._usage + extra).reciprocal_()
         preconditioner[:cells] *= self._is_priced.index_fill(0, self._targets, True)

@@ -40,8 +40,9 @@ class _Trial(NamedTuple):
 
 def maximise(dual: Dual, start: Multipliers, tol: float, refute: Refute, warm: bool) -> Ascent:
     """The best multipliers found. Unless `start` is warm, steep problems are flattened first."""
-    continuation, point, before = Continuation(start.scaling), start, 1.0
-    for share in [*([] if warm else flatter_shares(_steepness(dual), _STEEP)), 1.0]:
+    shares = [*([] if warm else flatter_shares(_steepness(dual), _STEEP)), 1.0]
+    continuation, point, before = Continuation(shares[0] * start.scaling), start, 1.0
+    for share in shares:
         prices, tolls = point.prices.scaled(share / before), point.tolls.scaled(share / before)
         point = Multipliers(continuation.guess(share), prices, tolls)
         if share < 1:

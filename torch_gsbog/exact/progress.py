@@ -2,6 +2,8 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _QUIET_SECONDS = 2.0
 _SECONDS_BETWEEN = {"terminal": 0.2, "file": 10.0}
@@ -17,19 +19,30 @@ class Progress:
         self._due = self._began + _QUIET_SECONDS
 
     @property
+    def left(self) -> int:
+        return self.max_iterations - self.iterations
+
+    @contextmanager
+    def limited(self, iterations: int) -> Iterator[None]:
+        """Allow at most this many more iterations inside the block."""
+        most = self.max_iterations
+        self.max_iterations = min(most, self.iterations + iterations)
+        try:
+            yield
+        finally:
+            self.max_iterations = most
+
+    @property
     def exhausted(self) -> bool:
-        return self.iterations >= self.max_iterations
+        return self.left <= 0
 
     def iterated(self, error: float) -> None:
         self.iterations += 1
-        self.reached(error)
-
-    def reached(self, error: float) -> None:
         self._error = f", error {error:.1e} (tol {self.tol:g})"
         self._show("")
 
     def swept(self, share: float) -> None:
-        self._show(f", sweep {share:.0%}")
+        self._show(f", sweep {share:.0%}" if share < 1 else "")
 
     def close(self) -> None:
         if self._line_is_open:

@@ -43,7 +43,7 @@ def solve(
         policy, (scaling, error) = optimal_policy(problem, effort)
         rounding = _rounding(problem, scaling)
         if not rounding < 0.01 * tol:
-            error = max(error, _pushed_error(problem, policy))
+            error = max(_pushed_error(problem, policy), error)
     bridge = Bridge(problem, policy, optimal=True, differentiate=with_gradients)
     if not error <= tol:
         raise ConvergenceError(_explain(problem, error, rounding, effort), bridge, error)
@@ -55,9 +55,8 @@ def _rounding(problem: Problem, scaling: Tensor) -> float:
     walk = problem.walk
     costs = torch.cat([walk.log_weight.flatten(), walk.node_cost.flatten()])
     largest = costs.nan_to_num_(0, 0, 0).abs_().max().item() * walk.steps
-    return (
-        2e-16 * walk.steps**0.5 * (1 + largest + scaling.abs().sum().item() / max(len(scaling), 1))
-    )
+    largest += scaling.abs().mean().item() if len(scaling) else 0.0
+    return 2e-16 * walk.steps**0.5 * (1 + largest)
 
 
 def _pushed_error(problem: Problem, policy: WindowedPolicy) -> float:

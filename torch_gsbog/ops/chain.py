@@ -9,8 +9,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import SymInt, Tensor
 
+from torch_gsbog.memory import require_memory
 from torch_gsbog.ops import native
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import TablePotential
@@ -19,6 +20,8 @@ from torch_gsbog.ops.walk import Walk, WalkView
 
 # Cells, arcs and slots are counted in 32 bits.
 _MOST_ARCS = 2**31 - 1
+# With what the solver builds on it.
+_BYTES_PER_ARC = 40
 
 
 class Chain(NamedTuple):
@@ -98,7 +101,9 @@ class ChainView(ctypes.Structure):
     _fields_ = [("room", ctypes.c_int64), *((name, ctypes.c_void_p) for name in Chain._fields)]
 
 
-def _empty_chain(source: Tensor, cells: int, arcs: int, steps: int) -> list[Tensor]:
+def _empty_chain(
+    source: Tensor, cells: int | SymInt, arcs: int | SymInt, steps: int
+) -> list[Tensor]:
     return [
         source.new_empty(cells, dtype=torch.int64),
         source.new_empty(cells),
@@ -115,8 +120,10 @@ def _trace(
     view = WalkView(walk)
     room, cells = 2 * max(expected_arcs, view.nodes, view.slots), torch.tensor(-1)
     while cells < 0:
+        spread, remedy = f"Mass on up to {room:,} moves", "Use fewer steps, or learn it with GSBoG."
+        require_memory(spread, _BYTES_PER_ARC * room, remedy)
         if room > _MOST_ARCS:
-            raise MemoryError(f"The mass spreads over more than {_MOST_ARCS // 4} moves in all.")
+            raise ValueError(f"{spread} passes the limit of {_MOST_ARCS:,}. {remedy}")
         chain = _empty_chain(source, room, room, view.steps)
         native.call(
             "trace",
@@ -128,7 +135,7 @@ def _trace(
             ChainView(room, *(part.data_ptr() for part in chain)),
             native.address(cells, torch.int64),
         )
-        room *= 4
+        room *= 3
     sizes = 2 * [int(cells)] + 4 * [int(chain[-1][-1])] + [view.steps + 1]
     return [part.resize_(size) for part, size in zip(chain, sizes, strict=True)]
 

@@ -17,7 +17,7 @@ from torch_gsbog.ops.segments import segment_logsumexp
 from torch_gsbog.ops.walk import Walk, WalkView
 
 LANE_WIDTHS = (1, 4, 8, 12, 16)
-# One call of the kernel takes at most a few tenths of a second, so that Ctrl-C is heard.
+# One call of the kernel takes about a second at most, so that Ctrl-C is heard.
 _TERMS_PER_CALL = 2**28
 
 OnProgress = Callable[[float], None]
