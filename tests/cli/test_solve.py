@@ -113,6 +113,7 @@ def test_stopping_short_fails_and_keeps_the_best_bridge(gsbog, folder):
         ("solve roads.csv --supply depots.csv --out roads.csv", 1, "roads.csv"),
         ("solve -c depots.csv", 2, "config"),
         ("fit roads.csv --supply depots.csv --ckpt_path gone.ckpt", 1, "gone.ckpt"),
+        ("fit roads.csv --supply depots.csv --ckpt_path roads.csv", 1, "not a whole checkpoint"),
         ("fit roads.csv --model.rank high", 2, "model.rank"),
         ("report roads.csv", 1, "not a saved bridge"),
         ("report gone.pt", 1, "gone.pt: No such file"),

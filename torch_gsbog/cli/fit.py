@@ -1,6 +1,7 @@
 """`gsbog fit`, on LightningCLI."""
 
 import sys
+import warnings
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from torch_gsbog import plot
 from torch_gsbog.bridge import Report
+from torch_gsbog.bridge.storage_file import read_archive
 from torch_gsbog.cli.parser import Parser, say
 from torch_gsbog.cli.problem_options import add_problem_options, build_problem
 from torch_gsbog.cli.results import add_result_options, claim_folder, print_report, write_results
@@ -23,6 +25,8 @@ from torch_gsbog.learn.short_way import _quietly
 from torch_gsbog.tracking import LogBridge, loggers
 from torch_gsbog.tracking.login import wandb_is_usable
 
+# Lightning's remarks on its own internals, and on a resumed run's new log folder.
+_NOT_FOR_USERS = (".*LeafSpec", "The dirpath has changed")
 _SOLVE_OPTIONS = {"tol": "--model.tol", "max_iterations": "--trainer.max_steps"}
 _TRAINER_DEFAULTS = {
     "accelerator": "cpu",
@@ -34,6 +38,8 @@ _TRAINER_DEFAULTS = {
 
 def fit(args: list[str]) -> None:
     """Learn a policy with the GSBoG method."""
+    for text in _NOT_FOR_USERS:
+        warnings.filterwarnings("ignore", text)
     cli = _FitCLI(
         GSBoG,
         save_config_kwargs={"overwrite": True},
@@ -77,8 +83,11 @@ class _FitCLI(LightningCLI):
     def instantiate_classes(self) -> None:
         with redirect_stdout(sys.stderr), _quietly():
             self.config_init = options = self.parser.instantiate(self.config)
-            if options.ckpt_path and not Path(options.ckpt_path).is_file():
-                raise ValueError(f"--ckpt_path is {options.ckpt_path}, which is not a file.")
+            if options.ckpt_path:
+                _require_checkpoint(options.ckpt_path)
+            if options.trainer.logger is False:
+                # The config would lie among the results, where it might replace the user's own.
+                self.save_config_callback = None
             self.model = options.model
             self.datamodule = ProblemDataModule(build_problem(options))
             # Under DDP each rank runs the command, and only the first writes.
@@ -99,7 +108,9 @@ class _FitCLI(LightningCLI):
         try:
             trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=self.config.ckpt_path)
         except SystemExit:
-            if not trainer.interrupted or not trainer.global_step:
+            if not trainer.interrupted:
+                raise
+            if not trainer.global_step:
                 raise KeyboardInterrupt from None
         if not trainer.is_global_zero:
             return None
@@ -135,6 +146,18 @@ class _FitCLI(LightningCLI):
                 with suppress(OSError, ValueError):  # a very short run has logged nothing
                     plot.training(logger.log_dir).savefig(Path(logger.log_dir, "training.png"))
                 say(f"Logs and checkpoints are in {logger.log_dir}")
+
+
+def _require_checkpoint(path: str) -> None:
+    try:
+        is_checkpoint = "state_dict" in read_archive(path)
+    except (ValueError, TypeError, RuntimeError):
+        is_checkpoint = False
+    if not is_checkpoint:
+        raise ValueError(
+            f"--ckpt_path is {path}, which is not a whole checkpoint. "
+            "Pass the logs/version_N/checkpoints/last.ckpt of an earlier run."
+        )
 
 
 def _as_list(value: Any) -> list[Any]:
