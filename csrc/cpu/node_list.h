@@ -1,9 +1,11 @@
 // A set of nodes in the order in which they were met. Clearing it costs only what it holds.
 #pragma once
 
+#include <algorithm>
+#include <cstring>
 #include <vector>
 
-#include "common.h"
+#include "walk.h"
 
 namespace gsbog {
 
@@ -22,6 +24,37 @@ class NodeList {
       nodes_.push_back(node);
     }
     return place;
+  }
+
+  // Becomes the set of the nodes that these can move to. Whether a node is new cannot be predicted,
+  // so nothing branches on it.
+  GSBOG_INLINE void assign_heads(const Walk& walk, const std::vector<int32_t>& tails) {
+    constexpr int64_t kChunk = 8;
+    clear();
+    int64_t moves = 0;
+    for (int32_t tail : tails) moves += walk.degree(tail);
+    nodes_.resize(moves + kChunk);
+    int32_t* const nodes = nodes_.data();
+    int32_t* out = nodes;
+    for (int32_t tail : tails) {
+      const int64_t first = walk.ptr[tail], degree = walk.degree(tail);
+      if (degree <= kChunk && first + kChunk <= walk.slots) {
+        std::memcpy(out, walk.head + first, kChunk * sizeof(int32_t));
+      } else {
+        std::copy_n(walk.head + first, degree, out);
+      }
+      out += degree;
+    }
+    int32_t* const places = places_.data() - kNoNode;
+    int32_t count = 0;
+    for (int64_t i = 0; i < moves; ++i) {
+      const int32_t node = nodes[i];
+      nodes[count] = node;
+      count += places[node] < 0;
+      places[node] = 0;
+    }
+    nodes_.resize(count);
+    for (int32_t place = 0; place < count; ++place) places[nodes[place]] = place;
   }
 
   void clear() {

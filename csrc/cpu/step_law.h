@@ -54,13 +54,16 @@ class ArrivalValues {
       for (int32_t node : nodes) __builtin_prefetch(written_ + node);
       return;
     }
-    heads_.clear();
-    for (int32_t node : nodes) {
-      const int64_t end = walk_.ptr[node + 1];
-      for (int64_t slot = walk_.ptr[node]; slot < end; ++slot) heads_.add(walk_.head[slot]);
-    }
+    heads_.assign_heads(walk_, nodes);
     values_.resize(heads_.nodes().size() + kBlock);
-    for (size_t first = 0; first < heads_.nodes().size(); first += kBlock) evaluate(level, first);
+    for (size_t first = 0; first < heads_.nodes().size(); first += kBlock) {
+      for (int32_t node : block_of(heads_.nodes(), first + 2 * kBlock)) {
+        __builtin_prefetch(potential_.row(node));
+        __builtin_prefetch(potential_.row(node + 1) - 1);
+        __builtin_prefetch(potential_.hops + node * potential_.lanes);
+      }
+      evaluate(level, first);
+    }
   }
 
   GSBOG_INLINE double operator()(int32_t node) const {
@@ -76,7 +79,7 @@ class ArrivalValues {
     for (int64_t lane = 0; lane < potential_.lanes; ++lane) {
       for (int j = 0; j < kBlock; ++j) terms_[lane].at[j] = potential_.lane(level, nodes[j], lane);
     }
-    for (int j = 0; j < kBlock; ++j) correction.at[j] = potential_.correction(level, nodes[j]);
+    for (int j = 0; j < kBlock; ++j) correction.at[j] = correct(level, nodes[j]);
     for (const Block& term : terms_) {
       GSBOG_ACROSS_BLOCK(j) top.at[j] = term.at[j] > top.at[j] ? term.at[j] : top.at[j];
     }
@@ -85,6 +88,20 @@ class ArrivalValues {
     }
     double* values = values_.data() + first;
     GSBOG_ACROSS_BLOCK(j) values[j] = top.at[j] + log_of_sum(total.at[j]) + correction.at[j];
+  }
+
+  // Potential::correction, with the sum kept in a register.
+  GSBOG_INLINE float correct(int64_t level, int32_t node) const {
+    typedef float Four __attribute__((vector_size(16), aligned(4), may_alias));
+    const int64_t rank = potential_.rank;
+    if (rank % 8) return potential_.correction(level, node);
+    const Four* left = reinterpret_cast<const Four*>(potential_.row(node));
+    const Four* right = reinterpret_cast<const Four*>(potential_.basis + level * rank);
+    Four sum{};
+    for (int64_t r = 0; r < rank / 4; r += 2) {
+      sum += left[r] * right[r] + left[r + 1] * right[r + 1];
+    }
+    return (sum[0] + sum[2]) + (sum[1] + sum[3]);
   }
 
   const Walk walk_;

@@ -11,7 +11,8 @@ def with_holes(*shape):
     return values.masked_fill(torch.rand(shape) < 0.3, -torch.inf)
 
 
-def factored(nodes, steps, offset, lanes=3, rank=5):
+def factored(nodes, steps, offset, lanes=3):
+    rank = 5 if offset else 8  # with and without whole vectors
     return FactoredPotential(
         terminal=with_holes(nodes),
         lane_weight=torch.randn(lanes, dtype=torch.float64),
