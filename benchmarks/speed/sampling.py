@@ -11,6 +11,7 @@ from benchmarks.instances import road
 from benchmarks.measure import show_table, timed
 from torch_gsbog import Bridge, GSBoG, Problem, solve
 from torch_gsbog.costs import Congestion
+from torch_gsbog.ops.native import empty_indices
 
 PARTICLES = 50_000
 
@@ -90,6 +91,13 @@ def compare(name: str, bridge: Bridge) -> list[list[object]]:
     return rows
 
 
+def memory_floor(steps: int) -> list[object]:
+    """What it takes just to fill new memory of the paths' size."""
+    timing = timed(lambda: empty_indices(torch.device("cpu"), PARTICLES, steps + 1).fill_(0), 15)
+    name = f"Filling the output, {timing.result.nbytes / timing.median / 1e9:.3g} GB/s"
+    return ["", name, PARTICLES, timing, f"{1e9 * timing.median / (PARTICLES * steps):.3g}", "", ""]
+
+
 def main() -> None:
     torch.manual_seed(0)
     instance = road()
@@ -98,7 +106,8 @@ def main() -> None:
         instance.problem([Congestion(1e4)]), enable_progress_bar=False
     )
     columns = ["Bridge", "Sampler", "Paths", "Time", "ns a step", "Times the first", "Sampled TV"]
-    show_table("sampling", columns, compare("exact", exact) + compare("learned", learned))
+    rows = compare("exact", exact) + compare("learned", learned)
+    show_table("sampling", columns, [*rows, memory_floor(instance.steps)])
 
 
 if __name__ == "__main__":
