@@ -36,7 +36,7 @@ for name, run in runs.items():
     figures = f"{report.terminal_tv:.2%}", f"{crossing:.0f}", f"{crowd:.0f}"
     table.add_row(name, *figures, f"{report.objective:.2f}", f"{seconds:.1f} s")
 Console().print(table)
-print("Vehicles are counted over a bridge in all, and at a junction at one time.")
+print("Bridge: crossings in all, repeats included. Junction: vehicles at one time.")
 print("The blind objective leaves out congestion, so it does not compare with the other two.")
 
 figure = Figure((16, 5), dpi=110, layout="constrained")

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.cases import as_problem, random_case, reference_bridge
-from torch_gsbog import Bridge, Problem
+from torch_gsbog import Bridge, GSBoG, Problem
 from torch_gsbog.bridge.storage import load, save
 from torch_gsbog.costs import Capacity, Congestion, NodeCost
 from torch_gsbog.datasets import city
@@ -48,6 +48,14 @@ def test_an_exact_bridge_keeps_its_prices_and_tolls(windowed, file, monkeypatch)
     assert_same(loaded, bridge)
     assert torch.equal(loaded.tolls(), bridge.tolls())
     assert bool(loaded.tolls().any()) != windowed
+
+
+@pytest.mark.filterwarnings("ignore::torch_gsbog.ConvergenceWarning")
+def test_a_learned_bridge_needs_no_network_to_load(file):
+    problem = Problem(city(size=6), "source", "target", 14, costs=[Congestion(30), Capacity(250)])
+    bridge = GSBoG().fit(problem, max_steps=5)
+    bridge.save(file)
+    assert_same(load(file), bridge)
 
 
 def test_closed_zones_stay_closed(file):
