@@ -1,6 +1,7 @@
-// Single-precision exp and log that the compiler can vectorise. Training needs no more digits.
+// Single-precision exp, log and sums that the compiler can vectorise. Training needs no more digits.
 #pragma once
 
+#include <algorithm>
 #include <cstring>
 
 #include "common.h"
@@ -32,6 +33,35 @@ GSBOG_INLINE float fast_log(float x) {
   const float mantissa = same_bits<float>(bits - power * (1 << 23));
   const float z = (mantissa - 1) / (mantissa + 1), w = z * z;
   return float(power) * 0.693147181f + 2 * z * (1 + w * (1 / 3.f + w * (1 / 5.f + w * (1 / 7.f))));
+}
+
+// Most rows are a few moves long, and a vector loop would only slow them down.
+constexpr int64_t kLongRow = 16;
+
+template <typename Term>
+GSBOG_INLINE float sum_over(int64_t begin, int64_t end, Term term) {
+  float sum = 0;
+  if (end - begin < kLongRow) {
+    for (int64_t i = begin; i < end; ++i) sum += term(i);
+    return sum;
+  }
+#if defined(_OPENMP)
+#pragma omp simd reduction(+ : sum)
+#endif
+  for (int64_t i = begin; i < end; ++i) sum += term(i);
+  return sum;
+}
+
+template <typename Term>
+GSBOG_INLINE double max_over(int64_t begin, int64_t end, Term term) {
+  // Four chains, so that each comparison need not wait for the last.
+  double top[4] = {kMinusInfinity, kMinusInfinity, kMinusInfinity, kMinusInfinity};
+  int64_t i = begin;
+  for (; end - begin >= kLongRow && i + 4 <= end; i += 4) {
+    for (int64_t j = 0; j < 4; ++j) top[j] = std::max(top[j], term(i + j));
+  }
+  for (; i < end; ++i) top[0] = std::max(top[0], term(i));
+  return std::max(std::max(top[0], top[1]), std::max(top[2], top[3]));
 }
 
 }  // namespace gsbog

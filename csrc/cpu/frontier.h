@@ -71,7 +71,15 @@ class Frontier : public NodeList {
   std::vector<float> shares;  // [nodes, lanes]: each lane's part in the potential
 
  private:
-  static constexpr int64_t kBlock = 32;
+  static constexpr int64_t kBlock = 32, kAhead = 8;
+
+  // On a large graph, each node's rows are a trip to main memory.
+  static GSBOG_INLINE void prefetch(const Potential& field, int64_t node) {
+    __builtin_prefetch(field.row(node));
+    __builtin_prefetch(field.row(node + 1) - 1);
+    __builtin_prefetch(field.hops + node * field.lanes);
+    __builtin_prefetch(field.hops + (node + 1) * field.lanes - 1);
+  }
 
   // `Potential::at`, vectorised across a block of nodes.
   template <bool kWithShares>
@@ -87,6 +95,7 @@ class Frontier : public NodeList {
     std::fill_n(top, kBlock, kMinusInfinity);
     for (int64_t i = 0; i < count; ++i) {
       const int64_t node = nodes[first + i];
+      if (first + i + kAhead < size()) prefetch(field, nodes[first + i + kAhead]);
       for (int64_t j = 0; j < lanes; ++j) terms[j * kBlock + i] = field.lane(level, node, j);
       potential[first + i] = field.correction(level, node);
     }
@@ -140,21 +149,15 @@ class Fan {
     backup.resize(count);
     for (int64_t i = 0; i < count; ++i) {
       const double* log_weight = walk.log_weight_at(step) + walk.ptr[nodes_[i]] - ptr[i];
-      double top = kMinusInfinity;
-      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) {
-        const double logit = log_weight[m] + next.value[end[m]];
-        top = logit > top ? logit : top;
-      }
-      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) {
-        weight[m] = float(log_weight[m] + next.value[end[m]] - top);
-      }
+      const auto logit = [&](int64_t m) { return log_weight[m] + next.value[end[m]]; };
+      const double top = max_over(ptr[i], ptr[i + 1], logit);
+      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) weight[m] = float(logit(m) - top);
       backup[i] = top;
       if (top == kMinusInfinity) fall_back(walk, step, i);
     }
     for (int64_t m = 0; m < moves; ++m) weight[m] = fast_exp(weight[m]);
     for (int64_t i = 0; i < count; ++i) {
-      float sum = 0;
-      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) sum += weight[m];
+      const float sum = sum_over(ptr[i], ptr[i + 1], [&](int64_t m) { return weight[m]; });
       total[i] = sum > 1 ? sum : 1.f;
     }
     for (int64_t i = 0; i < count; ++i) backup[i] += fast_log(total[i]);

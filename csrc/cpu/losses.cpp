@@ -66,8 +66,12 @@ struct Step {
   const Fan& fan;
   Level &here, &next;
   float* backup_slope;
+  std::vector<float>& scratch;
 
-  GSBOG_INLINE float pull(float error) const { return std::clamp(error, -batch.huber, batch.huber); }
+  GSBOG_INLINE float pull(float error) const {
+    const float limit = batch.huber, above = error > -limit ? error : -limit;
+    return above < limit ? above : limit;
+  }
   GSBOG_INLINE float huber(float error) const { return pull(error) * (error - pull(error) / 2); }
 
   GSBOG_INLINE double ipf() const {
@@ -117,27 +121,29 @@ struct Step {
 
   // Adds to `here.excess` its mean over the moves that lead to a cell.
   GSBOG_INLINE double path() const {
-    const float factor = float(batch.factors[kPath]);
+    const int64_t moves = fan.end.size();
+    const int32_t* __restrict end = fan.end.data();
     next.excess.resize(next.size());
+    scratch.resize(2 * moves);
+    float* __restrict known = scratch.data();
+    float* __restrict excess = known + moves;
+    for (int64_t m = 0; m < moves; ++m) known[m] = end[m] < next.cells ? fan.weight[m] : 0.f;
+    for (int64_t m = 0; m < moves; ++m) excess[m] = next.excess[end[m]];
     double loss = 0;
     for (int64_t i = 0; i < here.cells; ++i) {
       if (!std::isfinite(fan.backup[i])) continue;
-      const auto known = [&](int64_t m) { return fan.weight[m] * float(fan.end[m] < next.cells); };
-      float sum = 0, total = 1e-20f, spread = 0, net = 0;
+      const auto sum = [&](auto term) {
+        return sum_over(fan.ptr[i], fan.ptr[i + 1], [&](int64_t m) { return known[m] * term(m); });
+      };
+      const float total = sum([](int64_t) { return 1.f; }) + 1e-20f;
+      const float mean = sum([&](int64_t m) { return excess[m]; }) / total;
+      const float scale = batch.weight[here.first + i] / fan.total[i];
+      const float factor = float(batch.factors[kPath]) * scale;
+      loss += scale * sum([&](int64_t m) { return huber(excess[m] - mean); });
+      backup_slope[i] -= factor * sum([&](int64_t m) { return pull(excess[m] - mean); });
       for (int64_t m = fan.ptr[i]; m < fan.ptr[i + 1]; ++m) {
-        sum += known(m) * next.excess[fan.end[m]];
-        total += known(m);
+        next.slope[end[m]] += factor * known[m] * pull(excess[m] - mean);
       }
-      const float mean = sum / total, scale = batch.weight[here.first + i] / fan.total[i];
-      for (int64_t m = fan.ptr[i]; m < fan.ptr[i + 1]; ++m) {
-        const float advantage = next.excess[fan.end[m]] - mean;
-        const float slope = factor * scale * known(m) * pull(advantage);
-        spread += known(m) * huber(advantage);
-        next.slope[fan.end[m]] += slope;
-        net += slope;
-      }
-      loss += scale * spread;
-      backup_slope[i] -= net;
       here.excess[i] += mean;
     }
     return loss;
@@ -148,7 +154,7 @@ GSBOG_VECTORISED void run(const Walk& walk, const Potential& field, const Batch&
                           const Outputs& out) {
   Level one(walk.nodes), other(walk.nodes), *here = &one, *next = &other;
   Fan fan;
-  std::vector<float> backup_slope;
+  std::vector<float> backup_slope, scratch;
   next->start(walk, field, batch.cells, walk.steps);
   for (int64_t k = walk.steps - 1; k >= 0; --k) {
     here->start(walk, field, batch.cells, k);
@@ -158,7 +164,7 @@ GSBOG_VECTORISED void run(const Walk& walk, const Potential& field, const Batch&
     fan.weigh(walk, k, *next);
 
     backup_slope.assign(here->cells, 0.f);
-    const Step step{batch, fan, *here, *next, backup_slope.data()};
+    const Step step{batch, fan, *here, *next, backup_slope.data(), scratch};
     out.losses[kIpf] += step.ipf();
     if (k > 0) out.losses[kTd] += step.td();
     out.losses[kPath] += step.path();

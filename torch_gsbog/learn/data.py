@@ -19,3 +19,12 @@ class ProblemDataModule(LightningDataModule):
 
     def train_dataloader(self) -> range:
         return range(ITERATIONS_PER_EPOCH)
+
+
+def require_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise ValueError(
+            f"GSBoG needs a Problem, but got {problem!r:.80}. Call GSBoG().fit(problem), or "
+            "trainer.fit(model, datamodule=ProblemDataModule(problem))."
+        )
+    return problem

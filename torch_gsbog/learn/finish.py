@@ -12,10 +12,10 @@ from torch_gsbog.metrics import total_variation
 # Learned tolls keep loads this near their limits; calibration aims well inside it.
 LOAD_TOLERANCE = 0.05
 _AIM = 0.1
-# The share of the objective by which a converged policy may seem to miss the optimum.
-_GAP_TOLERANCE = 0.05
-# Moves that calibration may weigh in all.
-_WORK = 2**30
+# The share of its KL divergence by which a converged policy may seem to miss the optimum.
+_GAP_TOLERANCE = 0.1
+# Moves that calibration may weigh in all, and rounds that it may spend without gain.
+_WORK, _PATIENCE = 2**29, 25
 
 
 class Finished(NamedTuple):
@@ -29,7 +29,7 @@ def finish(training: Training, snapshot: Snapshot, tol: float) -> Finished:
     problem, particles = training.problem, training.sizes.judging_particles
     forward, tolls = training.revive(snapshot), training.tolls
     forward.scalings = Scalings.starting_at(forward.scalings.log_scaling)
-    best, least_error, work = None, math.inf, 0.0
+    best, least_error, work, last_gain = None, math.inf, 0.0, 0
     for attempt in range(200):
         # One seed throughout, so that what noise remains does not change from round to round.
         population = forward.roll_out(particles, 0)
@@ -38,10 +38,13 @@ def finish(training: Training, snapshot: Snapshot, tol: float) -> Finished:
         prices = [] if tolls is None else tolls.state(forward.walk)
         load = 0.0 if tolls is None else tolls.update(forward, population, 1.0)
         error = max(miss / tol, (load - 1) / LOAD_TOLERANCE / 2)
+        if error < 0.95 * least_error:
+            last_gain = attempt
         if best is None or error < least_error:
             best, least_error = (scalings, prices, miss, load), error
         work += len(population.mass) * problem.walk.num_slots / problem.num_nodes
-        if error < _AIM or (attempt >= 5 and work > (_WORK if error > 0.4 else _WORK / 16)):
+        spent = attempt >= 5 and work > (_WORK if least_error > 0.3 else _WORK / 16)
+        if error < _AIM or spent or attempt - last_gain > _PATIENCE:
             break
         forward.match_ends(population.arrived[forward.ends], particles)
     assert best is not None
@@ -60,6 +63,6 @@ def shortcomings(finished: Finished, record: Record, tol: float) -> list[str]:
         faults.append(f"an edge carries {finished.load:.3g} times its capacity")
     if record.best is None:
         faults.append(f"not one epoch has ended, and terminal TV is {finished.terminal_tv:.3g}")
-    elif not record.best_gap <= _GAP_TOLERANCE * max(abs(record.figures["objective"]), 1):
+    elif not record.best_gap <= _GAP_TOLERANCE * max(record.figures["kl"], 1):
         faults.append(f"the objective is an estimated {record.best_gap:.3g} above the optimum")
     return faults

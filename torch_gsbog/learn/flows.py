@@ -27,6 +27,7 @@ class Figures(NamedTuple):
 
     terminal_tv: float
     objective: float
+    kl: float
     peak_occupancy: float
     # What the objective would be if the target were met exactly, to first order.
     balanced_objective: float
@@ -45,7 +46,9 @@ def estimate_figures(problem: Problem, forward: Direction, population: Populatio
     node, mass, spans = population.cells.node.long(), population.mass, population.cells.spans()
     arrived = population.arrived.double() / population.arrived.sum()
     objective = expectation(arrived, walk.node_cost_at(walk.steps))
+    reference, kl = problem.move_probabilities().detach(), 0.0
     for step, (slot, flow, log_prob) in enumerate(flows_by_step(forward, population)):
+        kl += expectation(flow, log_prob - reference[walk.move[slot]].log())
         objective += expectation(flow, log_prob - walk.log_weight_at(step)[slot])
         objective += expectation(mass[spans[step]], walk.node_cost_at(step)[node[spans[step]]])
         if terms.functions:
@@ -58,4 +61,4 @@ def estimate_figures(problem: Problem, forward: Direction, population: Populatio
         missing = forward.wanted - arrived[forward.ends]
         shortfall = torch.dot(missing, forward.scalings.log_scaling).item()
     miss = total_variation(arrived, problem.target)
-    return Figures(miss, objective, crowd.max().item(), objective + shortfall)
+    return Figures(miss, objective, kl, crowd.max().item(), objective + shortfall)

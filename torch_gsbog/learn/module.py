@@ -1,7 +1,7 @@
 """`GSBoG`: the paper's method as a Lightning module."""
 
 import warnings
-from dataclasses import asdict
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -9,9 +9,11 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from torch_gsbog.bridge import Bridge
-from torch_gsbog.bridge.storage_problem import pack_problem, unpack_problem
+from torch_gsbog.bridge.storage_problem import unpack_problem
 from torch_gsbog.errors import ConvergenceWarning
+from torch_gsbog.learn import checkpoint as saving
 from torch_gsbog.learn import ranks, short_way
+from torch_gsbog.learn.data import require_problem
 from torch_gsbog.learn.finish import Finished, finish, shortcomings
 from torch_gsbog.learn.neighbours import undirected
 from torch_gsbog.learn.network import PyramidNetwork, UserNetwork, node_features
@@ -24,7 +26,6 @@ from torch_gsbog.learn.training import Training
 from torch_gsbog.problem import Problem
 from torch_gsbog.problem.checks import as_count, as_number
 
-_CHECKPOINT_KEY, _CHECKPOINT_VERSION = "torch_gsbog", 1
 # Weights that all nodes share move this much more slowly than a node's own embedding.
 _SHARED_RATE = 0.03
 # Below this many nodes, finding the visited part costs more than running on all of them.
@@ -98,7 +99,7 @@ class GSBoG(LightningModule):
                 nothing is written to disk.
         """
         self._training = None
-        short_way.train(self, problem, trainer_options)
+        short_way.train(self, require_problem(problem), trainer_options)
         if self.trainer.interrupted:
             self._warn_unless_converged()
         return self.bridge()
@@ -108,12 +109,8 @@ class GSBoG(LightningModule):
         return self._finish().bridge
 
     def setup(self, stage: str) -> None:
-        problem = getattr(self.trainer.datamodule, "problem", None)  # type: ignore[attr-defined]
-        if not isinstance(problem, Problem):
-            raise ValueError(
-                f"GSBoG needs a Problem, but got {problem!r:.80}. Call GSBoG().fit(problem), or "
-                "trainer.fit(model, datamodule=ProblemDataModule(problem))."
-            )
+        datamodule = getattr(self.trainer, "datamodule", None)
+        problem = require_problem(getattr(datamodule, "problem", None))
         if self._training is None or self._training.problem is not problem:
             self._build(problem, default_sizes(problem)._replace(**self._sizes))
 
@@ -157,40 +154,42 @@ class GSBoG(LightningModule):
         self._record.add(terms)
         if schedule.epoch_ended:
             self._close_epoch()
-        ipf, td, path = terms.sum(0).tolist()
-        self.log_dict({"loss": loss.item(), "ipf_loss": ipf, "td_loss": td, "path_loss": path})
-        self._log_figures()
+        # On a small graph, logging every iteration would take longer than training.
+        due = (self.global_step + 1) % max(getattr(self.trainer, "log_every_n_steps", 1), 1) == 0
+        if due or batch_idx == 0 or schedule.epoch_ended:
+            ipf, td, path = terms.sum(0).tolist()
+            self.log_dict({"loss": loss.item(), "ipf_loss": ipf, "td_loss": td, "path_loss": path})
+            self._log_figures()
         return loss
 
     def on_train_end(self) -> None:
         self._warn_unless_converged()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        run = self._run
-        checkpoint[_CHECKPOINT_KEY] = {
-            "version": _CHECKPOINT_VERSION,
-            "problem": pack_problem(Bridge(run.problem, run.forward.policy())),
-            "sizes": run.sizes._asdict(),
-            "training": run.state(),
-            "schedule": asdict(self._schedule),
-            "record": vars(self._record),
-        }
+        checkpoint[saving.KEY] = saving.pack(self._run, self._schedule, self._record)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = checkpoint.get(_CHECKPOINT_KEY, {})
-        if saved.get("version") != _CHECKPOINT_VERSION:
-            raise ValueError(
-                f"The checkpoint has format version {saved.get('version')}, and this release reads "
-                f"{_CHECKPOINT_VERSION}. Pass one that GSBoG wrote, or upgrade torch_gsbog."
-            )
+        saved = checkpoint.get(saving.KEY, {})
+        saving.require_readable(saved)
         problem = unpack_problem(saved["problem"])
         if self._training is None:
             self._build(problem, Sizes(**saved["sizes"]))
-        else:
-            _require_same_ends(problem, self._run.problem)
+        saving.require_same_outline(problem, self._run.problem)
         self._run.restore(saved["training"])
         self._schedule = Schedule(**saved["schedule"] | {"budget": self._run.sizes.iterations})
         self._record, self._finished = Record(**saved["record"]), None
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        state = super().state_dict(*args, **kwargs)
+        if self._training is not None and saving.runs_in_spawned_process(self._trainer):
+            self.on_save_checkpoint(state)
+        return state
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        weights = dict(state_dict)
+        if saving.KEY in weights:
+            self.on_load_checkpoint({saving.KEY: weights.pop(saving.KEY)})
+        return super().load_state_dict(weights, *args, **kwargs)
 
     @property
     def _run(self) -> Training:
@@ -253,18 +252,3 @@ class GSBoG(LightningModule):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-
-
-def _require_same_ends(saved: Problem, given: Problem) -> None:
-    def support(mass: Tensor | None) -> list[int] | None:
-        return None if mass is None else mass.nonzero().flatten().tolist()
-
-    def outline(problem: Problem) -> tuple[Any, ...]:
-        size = problem.num_nodes, problem.num_edges, problem.steps, problem.flow_limit is None
-        return *size, support(problem.source), support(problem.target)
-
-    if outline(saved) != outline(given):
-        raise ValueError(
-            f"The checkpoint is of {saved}, which differs from {given} in its size, capacities, "
-            "sources or targets. Resume with the same problem, or train afresh."
-        )

@@ -46,7 +46,7 @@ class PyramidNetwork(nn.Module):
         self.embeddings = nn.ParameterList(torch.zeros(size, width) for size in sizes)
         self.averaging = Averaging()
         self.register_buffer("features", x, persistent=False)
-        self.encoder = None if x is None else _zero_linear(x.size(1), width)
+        self.encoder = nn.Identity() if x is None else _zero_linear(x.size(1), width)
         # Features enter at the last layer that still has the graph's own nodes.
         self._feature_layer = max(hops - 1, 0) if self._weights else 0
 
@@ -57,10 +57,9 @@ class PyramidNetwork(nn.Module):
         for layer in reversed(range(len(self.embeddings))):
             own, chosen = self.embeddings[layer], rows[layer]
             own = own if chosen is None else embedding(chosen, own, sparse=True)
-            if self.encoder is not None and self.features is not None:
-                if layer == self._feature_layer:
-                    x = self.features if chosen is None else self.features[chosen]
-                    own = own + self.encoder(x) / x.size(1)
+            if self.features is not None and layer == self._feature_layer:
+                x = self.features if chosen is None else self.features[chosen]
+                own = own + self.encoder(x) / x.size(1)
             hidden = own if hidden is None else own + self.averaging(hidden, adjacencies[layer])
         assert hidden is not None
         return hidden

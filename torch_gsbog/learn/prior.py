@@ -14,12 +14,10 @@ from torch import Tensor
 
 from torch_gsbog.learn.neighbours import clusters
 from torch_gsbog.learn.routes import Route, RouteFinder
+from torch_gsbog.learn.sizes import lane_count
 from torch_gsbog.ops.segments import segment_logsumexp
 from torch_gsbog.ops.walk import Walk
 
-# Terminals have a lane each until nodes × lanes passes this; then neighbours share one.
-_LANE_CELLS = 2**17
-_FEWEST_LANES, _MOST_LANES = 16, 256
 # A detour gets a lane of its own if it saves some node this many nats.
 _WORTH_A_LANE = 4.0
 
@@ -44,7 +42,7 @@ def build_prior(
     """The prior of a walk towards `terminals`; `log_prob` is the reference's, by slot."""
     finder = RouteFinder(walk, log_prob)
     ends = terminals.cpu().numpy()
-    lanes = min(max(_LANE_CELLS // walk.num_nodes, _FEWEST_LANES), _MOST_LANES)
+    lanes = lane_count(walk.num_nodes, walk.steps, len(ends))
     group = np.arange(len(ends)) if len(ends) <= lanes else clusters(neighbours, ends, lanes)
     # Where the target is fixed, its scalings absorb any cost on the last level.
     end_cost = walk.node_cost_at(walk.steps)[terminals].cpu().numpy() * free_end

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.learn import ranks
-from torch_gsbog.learn.flows import estimate_figures
+from torch_gsbog.learn.flows import Figures, estimate_figures
 from torch_gsbog.learn.schedule import Schedule
 from torch_gsbog.learn.training import Snapshot, Training
 
@@ -23,29 +23,32 @@ class Record:
     best: Snapshot | None = None
     best_score: float = math.inf
     best_gap: float = math.inf
-    _terms: list[Tensor] = field(default_factory=list)
+    terms: list[Tensor] = field(default_factory=list)
 
     def add(self, terms: Tensor) -> None:
         """Take one iteration's losses, [directions, terms]."""
-        self._terms.append(terms)
+        self.terms.append(terms)
 
     def review(self, training: Training, schedule: Schedule) -> None:
-        """Close an epoch. Every rank judges the same particles, and so decides alike."""
-        _, td, path = ranks.mean_over_ranks(torch.stack(self._terms).mean(0))[0].tolist()
-        self._terms = []
+        """Close an epoch. Every rank sees the same figures, and so decides alike."""
+        _, td, path = ranks.mean_over_ranks(torch.stack(self.terms).mean(0))[0].tolist()
+        self.terms = []
         sizes = training.sizes
         particles = min(_JUDGING_FACTOR * sizes.particles, sizes.judging_particles)
-        population = training.forward.roll_out(particles, 0)
+        population = training.forward.roll_out(particles, ranks.own_rank())
         figures = estimate_figures(training.problem, training.forward, population)
-        objective, miss = figures.balanced_objective, figures.terminal_tv
-        schedule.review(td + path, objective, miss < _NEAR_TARGET)
+        shared = ranks.mean_over_ranks(torch.tensor(figures, dtype=torch.float64))
+        figures = Figures(*shared.tolist())
+        miss = figures.terminal_tv
+        schedule.review(td + path, figures.balanced_objective, figures.kl, miss < _NEAR_TARGET)
         self.figures = {
             "terminal_tv": miss,
             "objective": figures.objective,
+            "kl": figures.kl,
             "peak_occupancy": figures.peak_occupancy,
             "estimated_gap": path,
         }
         # The objective alone would favour a policy that misses the target or ignores a price.
-        score = td + path + miss * max(abs(objective), 1)
+        score = td + path + miss * max(figures.kl, 1)
         if self.best is None or schedule.finished or score <= self.best_score:
             self.best, self.best_score, self.best_gap = training.snapshot(), score, path

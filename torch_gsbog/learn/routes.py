@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy.sparse import csgraph, csr_array
 from torch import Tensor
@@ -13,6 +12,8 @@ from torch_gsbog.ops.walk import Walk
 
 # An edge this many nats less likely than the median one is an obstacle, as a cost would be.
 _RARE_EDGE = 7.0
+# The most that a cost which comes and goes can add to a hop.
+_PASSING_COST = 1.0
 
 
 class Route(NamedTuple):
@@ -98,9 +99,10 @@ class RouteFinder:
 
 
 def _typical(log_weight: Tensor) -> NDArray:
-    """Log weights [rows, n] as one row: their mean over the rows in which they are finite."""
+    """Log weights [rows, n] as one row: their mean, but near their best.
+
+    What is dear for a while can be waited out, so it must not look dear for ever.
+    """
     if len(log_weight) == 0:
         return np.zeros(log_weight.size(1))
-    finite = log_weight.isfinite()
-    mean = log_weight.masked_fill(~finite, 0.0).sum(0) / finite.sum(0)
-    return mean.masked_fill(~finite.any(0), -torch.inf).cpu().numpy()
+    return log_weight.maximum(log_weight.amax(0) - _PASSING_COST).mean(0).cpu().numpy()

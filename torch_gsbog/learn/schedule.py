@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 ITERATIONS_PER_EPOCH = 25
 _WARM_UP = 10
-# An epoch has made progress if it took this share off the best residual or the best objective.
-_RESIDUAL_PROGRESS, _OBJECTIVE_PROGRESS = 0.1, 0.003
-# A residual below this share of the objective leaves nothing to gain.
-_NEGLIGIBLE = 1e-4
+# An epoch has made progress if it took this share off the best residual, or this share of the KL
+# divergence off the best objective. KL is the yardstick since costs can be shifted at will.
+_RESIDUAL_PROGRESS, _OBJECTIVE_PROGRESS = 0.1, 0.005
+# Residuals, as shares of the KL divergence, that leave little and nothing to gain.
+_SMALL, _NEGLIGIBLE = 0.005, 0.0005
+_LEAST_YARDSTICK = 0.1
 _SLOWING, _LAST_PACE = 0.5, 0.05
 
 
@@ -40,13 +42,13 @@ class Schedule:
     def epoch_ended(self) -> bool:
         return self.iteration % ITERATIONS_PER_EPOCH == 0 or self.iteration == self.budget
 
-    def review(self, residual: float, objective: float, on_target: bool) -> None:
-        """Take an epoch's mean TD and path loss, and the objective at its end."""
-        scale = max(abs(objective), 1e-2)
+    def review(self, residual: float, objective: float, kl: float, on_target: bool) -> None:
+        """Take an epoch's mean TD and path loss, and the figures at its end."""
+        scale = max(kl, _LEAST_YARDSTICK)
         learning = residual < (1 - _RESIDUAL_PROGRESS) * self.best_residual
         gaining = objective < self.best_objective - _OBJECTIVE_PROGRESS * scale
-        if on_target and residual < _NEGLIGIBLE * scale:
-            self.plateau_pace *= _SLOWING**3
+        if on_target and residual < _SMALL * scale:
+            self.plateau_pace *= _SLOWING ** (3 if residual < _NEGLIGIBLE * scale else 1)
         elif not (learning or gaining):
             self.plateau_pace *= _SLOWING
         self.best_residual = min(self.best_residual, residual)

@@ -3,6 +3,7 @@
 import logging
 import signal
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from pytorch_lightning.callbacks import Checkpoint
 
 from torch_gsbog.learn.data import ProblemDataModule
 from torch_gsbog.learn.progress import ProgressLine
+from torch_gsbog.learn.schedule import ITERATIONS_PER_EPOCH
 from torch_gsbog.problem import Problem
 
 
@@ -23,14 +25,14 @@ def train(module: LightningModule, problem: Problem, options: dict[str, Any]) ->
     if options.pop("enable_progress_bar", True):
         callbacks.append(ProgressLine())
     device = problem.walk.device
-    defaults = {
+    defaults: dict[str, Any] = {
         "accelerator": device.type,
         "devices": [device.index or 0] if device.type == "cuda" else 1,
         "max_epochs": -1,
         "logger": False,
         "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
         "enable_model_summary": False,
-        "log_every_n_steps": 5,
+        "log_every_n_steps": ITERATIONS_PER_EPOCH,
     }
     with _quietly():
         trainer = Trainer(**(defaults | options), callbacks=callbacks, enable_progress_bar=False)
@@ -52,7 +54,10 @@ def _quietly() -> Iterator[None]:
     for logger in loggers:
         logger.setLevel(logging.WARNING)
     try:
-        yield
+        with warnings.catch_warnings():
+            # Lightning's own use of a torch class, which no user can act on.
+            warnings.filterwarnings("ignore", ".*LeafSpec")
+            yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)

@@ -7,8 +7,11 @@ from torch_gsbog.problem import Problem
 # Moves that one population may weigh in an iteration, and when the policy is judged.
 _TRAINING_MOVES, _JUDGING_MOVES = 2**19, 2**25
 # Moves and parameters that a whole run may touch.
-_RUN_WORK = 2**31
+_RUN_WORK = 2**29
 _SMALL_GRAPH, _HUGE_GRAPH = 2**11, 2**18
+# Nodes × lanes, which is memory, and visited cells × lanes, which is time.
+_LANE_ROWS, _LANE_TERMS = 2**22, 2**23
+_SHARED_LANES = 16
 
 
 class Sizes(NamedTuple):
@@ -31,7 +34,9 @@ def default_sizes(problem: Problem) -> Sizes:
             return most
         return min(max(int(moves / moves_per_particle), least), most)
 
-    particles = affordable(_TRAINING_MOVES, max(256, terminals), 2**14)
+    # On a huge graph particles hardly meet, and each one brings new rows to train.
+    thrift = 2 if nodes > _HUGE_GRAPH else 1
+    particles = affordable(_TRAINING_MOVES // thrift, max(256 // thrift, terminals), 2**14)
     judging = affordable(_JUDGING_MOVES, max(2**15, 16 * terminals), 2**20)
     changes = any(table is not None and len(table) > 1 for table in (terms.node, terms.edge))
     rank = 8 if nodes > _HUGE_GRAPH else 32 if changes or nodes < _SMALL_GRAPH else 16
@@ -41,5 +46,13 @@ def default_sizes(problem: Problem) -> Sizes:
         judging_particles=judging,
         rank=max(1, min(rank, steps - 1)),
         hops=1 if nodes > _HUGE_GRAPH else 2,
-        iterations=min(max(int(_RUN_WORK / work), 200), 2000),
+        iterations=min(max(int(_RUN_WORK / work), 300), 2000),
     )
+
+
+def lane_count(nodes: int, steps: int, terminals: int) -> int:
+    """A lane for each terminal if that is affordable; otherwise neighbours share a few."""
+    affordable = min(_LANE_ROWS // nodes, _LANE_TERMS // (steps * min(nodes, 1024)))
+    # Terminals that lie close together gain little from a lane each, unless the walk is short.
+    crowded = terminals > max(nodes // 8, affordable // 8)
+    return terminals if terminals <= affordable and not crowded else _SHARED_LANES

@@ -7,13 +7,12 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torch_gsbog.learn import ranks
+from torch_gsbog.learn import ranks, walks
 from torch_gsbog.learn.density import prices
 from torch_gsbog.learn.direction import Direction, side_by_side
 from torch_gsbog.learn.prior import build_prior, flat_prior
 from torch_gsbog.learn.sizes import Sizes
 from torch_gsbog.learn.tolls import Tolls, mirror_tolls, with_room_for_tolls
-from torch_gsbog.learn.walks import typical_function_costs, with_node_costs, without_traps
 from torch_gsbog.ops.cells import unite
 from torch_gsbog.ops.losses import Batch, losses
 from torch_gsbog.ops.segments import expand_rows
@@ -38,9 +37,10 @@ class Training:
         moves = problem.steps * problem.walk.num_slots * min(sizes.particles / problem.num_nodes, 1)
         self._threaded = moves > _WORTH_A_THREAD
 
-        walk, self._known_prices = problem.walk, typical_function_costs(problem)
+        walk, self._known_prices = problem.walk, walks.typical_function_costs(problem)
         if self._known_prices is not None:
-            walk = with_node_costs(walk, self._known_prices)
+            walk = walks.with_node_costs(walk, self._known_prices)
+        walk = walks.with_passing_obstacles_closed(walk, problem.source, problem.target)
         self.tolls = None if problem.flow_limit is None else Tolls(walk, problem.flow_limit)
         if self.tolls is not None:
             walk = with_room_for_tolls(walk)
@@ -52,7 +52,7 @@ class Training:
             if not prior:
                 return Direction(walk, flat_prior(walk, ends), start, end, ends, sizes.rank)
             known = build_prior(walk, log_prob[walk.move], ends, neighbours, end is None)
-            return Direction(without_traps(walk, ends), known, start, end, ends, sizes.rank)
+            return Direction(walks.without_traps(walk, ends), known, start, end, ends, sizes.rank)
 
         source = problem.source.detach()
         target = None if problem.target is None else problem.target.detach()

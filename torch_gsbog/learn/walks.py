@@ -8,6 +8,8 @@ from torch_gsbog.problem import Problem
 
 # Up to this many cells, a [steps, N] table of costs is cheap.
 _SMALL_TABLE = 2**24
+# A cost that is at times this far above its own least is a closure in all but name.
+_PROHIBITIVE = 1e3
 
 
 def typical_function_costs(problem: Problem) -> Tensor | None:
@@ -42,10 +44,36 @@ def without_traps(walk: Walk, ends: Tensor) -> Walk:
     hurried = closed_moves[:, walk.ptr[1:] - 1].any() or on_the_way[:, ends].any()
     if not (changes or hurried) or (not changes and walk.steps * walk.num_nodes > _SMALL_TABLE):
         return walk
+    return with_node_costs(walk, torch.where(_live_cells(walk, ends)[:-1], 0.0, torch.inf))
+
+
+def with_passing_obstacles_closed(walk: Walk, source: Tensor, target: Tensor | None) -> Walk:
+    """Turn prohibitive costs that come and go into closures, if every terminal has a way round.
+
+    No learned potential is so sharp that the mass which strays into a cost of 1e6 is negligible.
+    """
+    running = walk.cost_row[:-1].unique()
+    dear_moves = walk.log_weight < walk.log_weight.amax(0) - _PROHIBITIVE
+    dear_nodes = torch.zeros_like(walk.node_cost, dtype=torch.bool)
+    dear_nodes[running] = walk.node_cost[running] > walk.node_cost[running].amin(0) + _PROHIBITIVE
+    if not (dear_moves.any() or dear_nodes.any()):
+        return walk
+    closed = walk._replace(
+        log_weight=walk.log_weight.masked_fill(dear_moves, -torch.inf),
+        node_cost=walk.node_cost.masked_fill(dear_nodes, torch.inf),
+    )
+    starts, ends = source > 0, torch.ones_like(source) > 0 if target is None else target > 0
+    served = _live_cells(closed, ends)[0] & (closed.node_cost_at(0) < torch.inf)
+    reached = _live_cells(closed.reverse(), starts)[0]
+    return closed if served[starts].all() and (target is None or reached[ends].all()) else walk
+
+
+def _live_cells(walk: Walk, ends: Tensor) -> Tensor:
+    """The cells from which some open path leads to an end, bool [steps + 1, N]."""
     tail, head = walk.tail(), walk.head.long()
     live = torch.zeros(walk.steps + 1, walk.num_nodes, dtype=torch.bool, device=walk.device)
     live[-1, ends] = True
     for step in reversed(range(walk.steps)):
-        worthwhile = live[step + 1] & ~closed_nodes[walk.cost_row[step + 1]]
-        live[step, tail[worthwhile[head] & ~closed_moves[walk.weight_row[step]]]] = True
-    return with_node_costs(walk, torch.where(live[:-1], 0.0, torch.inf))
+        worthwhile = live[step + 1] & (walk.node_cost_at(step + 1) < torch.inf)
+        live[step, tail[worthwhile[head] & (walk.log_weight_at(step) > -torch.inf)]] = True
+    return live

@@ -48,8 +48,8 @@ def losses(
 ) -> tuple[Tensor, Tensor]:
     """The sum of the losses, weighted by `factors`, and [gIPF, TD, path] without gradients.
 
-    The policy's factored potential must hold `basis`, and `coefficients` in the rows `nodes`. The
-    sum is differentiable in those two.
+    The policy's factored potential must hold `basis`, and `coefficients` in the rows `nodes`, which
+    are the cells' nodes and their neighbours at least. The sum is differentiable in those two.
     """
     if native.available("losses", basis.device):
         return _Fused.apply(policy, batch, factors, nodes, coefficients, basis)

@@ -1,0 +1,59 @@
+"""Trains on two gloo processes, and saves what each rank ends with. Run by test_distributed.py."""
+
+import sys
+from pathlib import Path
+
+import torch
+from pytorch_lightning import Callback, Trainer
+
+from benchmarks.instances import grid_graph
+from torch_gsbog import GSBoG, Problem, ProblemDataModule
+from torch_gsbog.costs import Congestion
+from torch_gsbog.learn import ranks
+
+SETTINGS = {"particles": 128, "iterations": 150}
+
+
+def crowded_grid():
+    return Problem(grid_graph(8), {0: 1, 7: 1}, {63: 1.5, 56: 0.5}, 20, costs=[Congestion(200.0)])
+
+
+class SaveRank(Callback):
+    def __init__(self, folder):
+        self.folder, self.parts = folder, []
+
+    def on_train_start(self, trainer, model):
+        whole_population = ranks.whole_population
+
+        def watched(part):
+            whole = whole_population(part)
+            self.parts.append([(*part.cells, part.mass), (*whole.cells, whole.mass)])
+            return whole
+
+        ranks.whole_population = watched
+
+    def on_train_end(self, trainer, model):
+        ending = {
+            "weights": [parameter.detach() for parameter in model.parameters()],
+            "marginals": model.bridge().marginals(),
+            "populations": self.parts[-1],
+        }
+        torch.save(ending, self.folder / f"rank{trainer.global_rank}.pt")
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    model = GSBoG(**SETTINGS)
+    Trainer(
+        accelerator="cpu",
+        devices=2,
+        strategy="ddp_fork",
+        max_epochs=-1,
+        callbacks=[SaveRank(folder)],
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+    ).fit(model, datamodule=ProblemDataModule(crowded_grid()))
+    model.bridge().save(folder / "bridge.pt")
