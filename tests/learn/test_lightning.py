@@ -124,7 +124,7 @@ def test_ctrl_c_returns_the_best_bridge_so_far(problem):
 
 def test_a_trainer_from_the_lightning_package_names_the_mix_up(problem):
     lightning = pytest.importorskip("lightning")
-    with pytest.raises(TypeError, match=r"`pytorch_lightning` object.*`lightning.pytorch` Trainer"):
+    with pytest.raises(TypeError, match=r"`lightning` package.*pytorch_lightning import Trainer"):
         lightning.Trainer(**QUIET).fit(GSBoG(), datamodule=ProblemDataModule(problem))
 
 

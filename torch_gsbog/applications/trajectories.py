@@ -29,7 +29,7 @@ def optional_module(name: str) -> ModuleType:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"This needs {name.partition('.')[0]}. Run: pip install 'torch_gsbog[molecules]'"
+            f"This needs {name.partition('.')[0]}. Run: pip install mdtraj deeptime"
         ) from error
 
 

@@ -51,7 +51,7 @@ class Chignolin(CheckedDataset):
     """A Markov model of the miniprotein CLN025 on 500 states, as `MarkovModel.graph` returns it.
 
     The trajectory is by Lindorff-Larsen, Piana, Dror and Shaw, and its states and RMSD by the
-    Chodera lab. It is not the paper's trajectory. Needs `torch_gsbog[molecules]`.
+    Chodera lab. It is not the paper's trajectory. Needs the `molecules` extra.
     """
 
     folder = "chignolin"

@@ -15,6 +15,7 @@ from torch_gsbog.learn import checkpoint as saving
 from torch_gsbog.learn import ranks, short_way
 from torch_gsbog.learn.data import require_problem
 from torch_gsbog.learn.finish import Finished, finish, shortcomings
+from torch_gsbog.learn.mix_up import NamesTheMixUp
 from torch_gsbog.learn.neighbours import undirected
 from torch_gsbog.learn.network import PyramidNetwork, UserNetwork, node_features
 from torch_gsbog.learn.optimiser import RowAdam, clip_gradients
@@ -32,7 +33,7 @@ _SHARED_RATE = 0.03
 _LOCAL_FROM = 2**14
 
 
-class GSBoG(LightningModule):
+class GSBoG(NamesTheMixUp, LightningModule):
     """Learns a bridge's forward and backward potentials from particles.
 
     `GSBoG().fit(problem)` is the short way. Under a `Trainer` of your own, fit it on a
