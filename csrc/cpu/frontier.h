@@ -6,36 +6,10 @@
 #include <vector>
 
 #include "cpu/fast_math.h"
+#include "cpu/node_list.h"
 #include "policy.h"
 
 namespace gsbog {
-
-// Numbers nodes in the order in which they are first met.
-class NodeList {
- public:
-  explicit NodeList(int64_t size) : position_(size, -1) {}
-
-  GSBOG_INLINE int32_t add(int32_t node) {
-    int32_t& position = position_[node];
-    if (position < 0) {
-      position = int32_t(nodes.size());
-      nodes.push_back(node);
-    }
-    return position;
-  }
-
-  void clear() {
-    for (int32_t node : nodes) position_[node] = -1;
-    nodes.clear();
-  }
-
-  int64_t size() const { return nodes.size(); }
-
-  std::vector<int32_t> nodes;
-
- private:
-  std::vector<int32_t> position_;
-};
 
 // Cells by level: those of level k are [begin[k], end[k]).
 struct Cells {
@@ -57,14 +31,14 @@ class Frontier : public NodeList {
     value.resize(count);
     if (kWithShares) shares.resize(count * field.lanes);
     if (field.table || level == field.steps) {
-      for (int64_t i = known; i < count; ++i) potential[i] = field.at(level, nodes[i]);
+      for (int64_t i = known; i < count; ++i) potential[i] = field.at(level, nodes()[i]);
     } else {
       for (int64_t i = known; i < count; i += kBlock) {
         evaluate_block<kWithShares>(field, level, i, std::min(kBlock, count - i));
       }
     }
     const double* cost = walk.node_cost_at(level);
-    for (int64_t i = known; i < count; ++i) value[i] = potential[i] - cost[nodes[i]];
+    for (int64_t i = known; i < count; ++i) value[i] = potential[i] - cost[nodes()[i]];
   }
 
   std::vector<double> potential, value;
@@ -94,8 +68,8 @@ class Frontier : public NodeList {
     float total[kBlock] = {};
     std::fill_n(top, kBlock, kMinusInfinity);
     for (int64_t i = 0; i < count; ++i) {
-      const int64_t node = nodes[first + i];
-      if (first + i + kAhead < size()) prefetch(field, nodes[first + i + kAhead]);
+      const int64_t node = nodes()[first + i];
+      if (first + i + kAhead < size()) prefetch(field, nodes()[first + i + kAhead]);
       for (int64_t j = 0; j < lanes; ++j) terms[j * kBlock + i] = field.lane(level, node, j);
       potential[first + i] = field.correction(level, node);
     }

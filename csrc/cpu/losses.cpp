@@ -45,10 +45,10 @@ struct Level : Frontier {
     const float* __restrict basis = field.basis + level * rank;
     float* __restrict basis_slope = out.basis + level * rank;
     for (int64_t i = 0; i < size(); ++i) {
-      const int64_t row = out.row[nodes[i]];
+      const int64_t row = out.row[nodes()[i]];
       const float amount = slope[i];
       if (amount == 0 || row < 0) continue;
-      const float* __restrict coefficients = field.row(nodes[i]);
+      const float* __restrict coefficients = field.row(nodes()[i]);
       const float* __restrict share = shares.data() + i * lanes;
       float* __restrict target = out.coefficients + row * (rank + lanes);
       for (int64_t r = 0; r < rank; ++r) {
@@ -158,7 +158,7 @@ GSBOG_VECTORISED void run(const Walk& walk, const Potential& field, const Batch&
   next->start(walk, field, batch.cells, walk.steps);
   for (int64_t k = walk.steps - 1; k >= 0; --k) {
     here->start(walk, field, batch.cells, k);
-    fan.open(walk, here->nodes.data(), here->cells, *next);
+    fan.open(walk, here->nodes().data(), here->cells, *next);
     next->evaluate<true>(walk, field, k + 1, next->cells);
     next->slope.resize(next->size());
     fan.weigh(walk, k, *next);

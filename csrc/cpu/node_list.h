@@ -65,6 +65,7 @@ class NodeList {
   // By node; negative for one that is not there.
   const int32_t* places() const { return places_.data() - kNoNode; }
   const std::vector<int32_t>& nodes() const { return nodes_; }
+  int64_t size() const { return nodes_.size(); }
 
  private:
   std::vector<int32_t> places_, nodes_;

@@ -48,9 +48,9 @@ GSBOG_VECTORISED void push(const Walk& walk, const Potential& potential, const i
     mass.assign(next.size(), 0.f);
     for (int64_t i = 0; i < count; ++i) fan.spread(i, out.mass[first + i], mass.data());
     const double phase = RandomStream(seed, step + 1).uniform(0);
-    thin(next.nodes.data(), mass.data(), next.size(), particles, phase, step + 1, out);
+    thin(next.nodes().data(), mass.data(), next.size(), particles, phase, step + 1, out);
   }
-  for (int64_t i = 0; i < next.size(); ++i) arrived[next.nodes[i]] = mass[i];
+  for (int64_t i = 0; i < next.size(); ++i) arrived[next.nodes()[i]] = mass[i];
 }
 
 }  // namespace
@@ -81,7 +81,7 @@ GSBOG_EXPORT int gsbog_unite(int64_t nodes, int64_t levels, const Cells* left, c
       };
       add(*left, left_mass, left_out);
       add(*right, right_mass, right_out);
-      std::copy(list.nodes.begin(), list.nodes.end(), node + ptr[level]);
+      std::copy(list.nodes().begin(), list.nodes().end(), node + ptr[level]);
       ptr[level + 1] = ptr[level] + list.size();
       list.clear();
     }
