@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch_geometric.data import Data
 
-from benchmarks.instances import grid_graph
+from benchmarks.instances import grid_graph, random_graph
 from tests import reference
 from tests.cases import as_problem, random_case
 from tests.learn.conftest import fit, line, terminal_tv
@@ -114,6 +114,12 @@ def test_a_large_graph_learns_from_the_visited_part():
     changed = model.network.embeddings[0].detach().any(1)
     assert 0 < changed.sum() < 400
     assert_near(bridge, solve(problem).objective())
+
+
+def test_particles_that_never_meet_are_not_learned_by_heart():
+    problem = random_graph(5000, 25000, steps=80, terminals=2).problem()
+    _, bridge = fit(problem, particles=16, iterations=50, rank=4)
+    assert_near(bridge, solve(problem).objective(), share=0.06)
 
 
 def test_learning_runs_no_kernel_of_the_exact_solver(monkeypatch):

@@ -25,6 +25,8 @@ Snapshot = dict[str, list[Tensor]]
 _TOLL_PERIOD = 4
 # Below this many moves in a population, a second thread costs more than it saves.
 _WORTH_A_THREAD = 2**15
+# A cell that holds more particles than this was reached by more than one draw.
+_SEVERAL = 1.5
 
 
 class Training:
@@ -65,14 +67,17 @@ class Training:
     def directions(self) -> tuple[Direction, Direction]:
         return self.forward, self.backward
 
+    @property
+    def _own_particles(self) -> int:
+        return max(1, self.sizes.particles // ranks.world_size())
+
     @torch.no_grad()
     def roll_out(self, iteration: int, pace: float) -> tuple[Batch, Batch]:
         """Draw both directions' particles, and move the scalings and tolls by what they show."""
         problem, particles = self.problem, self.sizes.particles
-        share = max(1, particles // ranks.world_size())
         seed = self.seed + 2 * (iteration * ranks.world_size() + ranks.own_rank())
         ahead, back = side_by_side(
-            lambda i: self.directions[i].roll_out(share, seed + i), self._threaded
+            lambda i: self.directions[i].roll_out(self._own_particles, seed + i), self._threaded
         )
         cells, ahead_mass, back_mass = unite(
             ahead.cells, ahead.mass, back.cells.reverse(), back.mass, problem.num_nodes
@@ -125,13 +130,24 @@ class Training:
         """The loss of both directions, and their terms apart, [2, 3]."""
         parts, bases = self.adopt(nodes, output, basis), basis.unbind()
         rows = torch.arange(len(output), device=output.device) if nodes is None else nodes
+        trusted = [self._trusted(factors, batch) for batch in batches]
         ahead, back = side_by_side(
             lambda i: losses(
-                self.directions[i].policy(), batches[i], factors, rows, parts[i], bases[i]
+                self.directions[i].policy(), batches[i], trusted[i], rows, parts[i], bases[i]
             ),
             self._threaded,
         )
         return ahead[0] + back[0], torch.stack([ahead[1], back[1]])
+
+    def _trusted(self, factors: Tensor, batch: Batch) -> Tensor:
+        """The factors, with that of gIPF lowered as far as its particles travel alone.
+
+        gIPF fits the moves that were drawn, and unlike TD it keeps their noise at the optimum.
+        Where particles seldom share a cell, it would learn each one's path by heart.
+        """
+        mass = batch.other_mass
+        together = mass[mass * self._own_particles > _SEVERAL].sum() / mass.sum()
+        return torch.cat([factors[:1] * together**2, factors[1:]])
 
     def snapshot(self) -> Snapshot:
         """A copy of the forward policy's state."""
