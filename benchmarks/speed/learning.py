@@ -58,6 +58,9 @@ CASES = {
     "grid, 5e4 nodes, congestion 1e4": Case(
         "large", lambda: instances.grid(224).problem([Congestion(1e4)])
     ),
+    "random, 5e4 nodes, congestion 1e4": Case(
+        "large", lambda: instances.random_graph(50_000, 250_000).problem([Congestion(1e4)])
+    ),
     "grid, 1e6 nodes": Case("million", lambda: instances.grid(1000, 400).problem()),
     "random, 1e6 nodes": Case(
         "million", lambda: instances.random_graph(10**6, 5 * 10**6, 400).problem()

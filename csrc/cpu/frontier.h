@@ -18,6 +18,17 @@ struct Cells {
   const int32_t* node;
 };
 
+// On a large graph each node's rows are a trip to main memory, so they are asked for this many
+// nodes ahead.
+constexpr int64_t kAhead = 8;
+
+template <typename Entry>
+GSBOG_INLINE void prefetch_span(const Entry* begin, const Entry* end) {
+  __builtin_prefetch(begin);
+  __builtin_prefetch(begin + (end - begin) / 2);
+  __builtin_prefetch(end - (end > begin));
+}
+
 class Frontier : public NodeList {
  public:
   using NodeList::NodeList;
@@ -45,14 +56,11 @@ class Frontier : public NodeList {
   std::vector<float> shares;  // [nodes, lanes]: each lane's part in the potential
 
  private:
-  static constexpr int64_t kBlock = 32, kAhead = 8;
+  static constexpr int64_t kBlock = 32;
 
-  // On a large graph, each node's rows are a trip to main memory.
   static GSBOG_INLINE void prefetch(const Potential& field, int64_t node) {
-    __builtin_prefetch(field.row(node));
-    __builtin_prefetch(field.row(node + 1) - 1);
-    __builtin_prefetch(field.hops + node * field.lanes);
-    __builtin_prefetch(field.hops + (node + 1) * field.lanes - 1);
+    prefetch_span(field.row(node), field.row(node + 1));
+    prefetch_span(field.hops + node * field.lanes, field.hops + (node + 1) * field.lanes);
   }
 
   // `Potential::at`, vectorised across a block of nodes.
@@ -110,6 +118,7 @@ class Fan {
     for (int64_t i = 0; i < count; ++i) ptr[i + 1] = ptr[i] + walk.degree(nodes[i]);
     end.resize(ptr[count]);
     for (int64_t i = 0; i < count; ++i) {
+      if (i + kAhead < count) __builtin_prefetch(walk.head + walk.ptr[nodes[i + kAhead]]);
       const int32_t* head = walk.head + walk.ptr[nodes[i]] - ptr[i];
       for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) end[m] = next.add(head[m]);
     }
@@ -122,6 +131,9 @@ class Fan {
     total.resize(count);
     backup.resize(count);
     for (int64_t i = 0; i < count; ++i) {
+      if (i + kAhead < count) {
+        __builtin_prefetch(walk.log_weight_at(step) + walk.ptr[nodes_[i + kAhead]]);
+      }
       const double* log_weight = walk.log_weight_at(step) + walk.ptr[nodes_[i]] - ptr[i];
       const auto logit = [&](int64_t m) { return log_weight[m] + next.value[end[m]]; };
       const double top = max_over(ptr[i], ptr[i + 1], logit);

@@ -39,12 +39,20 @@ struct Level : Frontier {
     excess.assign(cells, 0.f);
   }
 
+  static GSBOG_INLINE void prefetch_slopes(const Potential& field, int64_t node, const Outputs& out) {
+    const int64_t width = field.rank + field.lanes;
+    const float* slopes = out.coefficients + std::max(out.row[node], 0) * width;
+    prefetch_span(slopes, slopes + width);
+    prefetch_span(field.row(node), field.row(node) + field.rank);
+  }
+
   // The chain rule, from the potentials to their factors.
   GSBOG_INLINE void flush(const Potential& field, int64_t level, const Outputs& out) const {
     const int64_t rank = field.rank, lanes = field.lanes;
     const float* __restrict basis = field.basis + level * rank;
     float* __restrict basis_slope = out.basis + level * rank;
     for (int64_t i = 0; i < size(); ++i) {
+      if (i + kAhead < size()) prefetch_slopes(field, nodes()[i + kAhead], out);
       const int64_t row = out.row[nodes()[i]];
       const float amount = slope[i];
       if (amount == 0 || row < 0) continue;
