@@ -8,9 +8,9 @@ import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 
-from benchmarks.instances import grid_graph
+from benchmarks.instances import grid_graph, random_graph
 from tests.learn.conftest import fit, line, terminal_tv
-from torch_gsbog import ConvergenceWarning, GSBoG, Problem, ProblemDataModule
+from torch_gsbog import ConvergenceWarning, GSBoG, Problem, ProblemDataModule, solve
 from torch_gsbog.costs import Capacity, Congestion, TerminalCost
 from torch_gsbog.learn import module
 
@@ -34,6 +34,20 @@ def test_a_run_that_has_not_converged_says_by_how_much():
     problem = Problem(line(60), {0: 1}, {59: 1}, steps=62)
     with pytest.warns(ConvergenceWarning, match=r"after 25 iterations: terminal TV is [01]"):
         fit(problem, prior=False, iterations=25)
+
+
+def test_the_warning_judges_the_finished_policy_and_not_the_noise_of_training(recwarn):
+    problem = random_graph(300, 1500, steps=20, terminals=4).problem([Congestion(3000)])
+    optimum = solve(problem, 1e-4).objective()
+
+    model, bridge = fit(problem, iterations=25)
+    assert bridge.objective() - optimum < 0.5
+    assert model.trainer.callback_metrics["estimated_gap"] > 2
+    assert not [warning for warning in recwarn if warning.category is ConvergenceWarning]
+
+    with pytest.warns(ConvergenceWarning, match="above the optimum"):
+        _, bridge = fit(problem, iterations=25, learning_rate=1e-4)
+    assert bridge.objective() - optimum > 2
 
 
 @cut_short

@@ -3,7 +3,10 @@
 import math
 from typing import NamedTuple
 
+import torch
+
 from torch_gsbog.bridge import Bridge
+from torch_gsbog.learn.direction import Direction
 from torch_gsbog.learn.review import Record
 from torch_gsbog.learn.scalings import Scalings
 from torch_gsbog.learn.training import Snapshot, Training
@@ -20,6 +23,7 @@ _WORK, _PATIENCE = 2**29, 25
 
 class Finished(NamedTuple):
     bridge: Bridge
+    forward: Direction
     terminal_tv: float
     load: float
 
@@ -51,10 +55,11 @@ def finish(training: Training, snapshot: Snapshot, tol: float) -> Finished:
     forward.scalings.log_scaling, prices, miss, load = best
     if tolls is not None:
         forward.walk = tolls.walk_with(forward.walk, prices)
-    return Finished(Bridge(problem, forward.policy()), miss, load)
+    return Finished(Bridge(problem, forward.policy()), forward, miss, load)
 
 
-def shortcomings(finished: Finished, record: Record, tol: float) -> list[str]:
+@torch.no_grad()
+def shortcomings(training: Training, finished: Finished, record: Record, tol: float) -> list[str]:
     """The figures by which the bridge has not converged."""
     faults = []
     if not finished.terminal_tv <= tol:
@@ -63,6 +68,11 @@ def shortcomings(finished: Finished, record: Record, tol: float) -> list[str]:
         faults.append(f"an edge carries {finished.load:.3g} times its capacity")
     if record.best is None:
         faults.append(f"not one epoch has ended, and terminal TV is {finished.terminal_tv:.3g}")
-    elif not record.best_gap <= _GAP_TOLERANCE * max(record.figures["kl"], 1):
-        faults.append(f"the objective is an estimated {record.best_gap:.3g} above the optimum")
+        return faults
+    gap, allowed = record.best_gap, _GAP_TOLERANCE * max(record.figures["kl"], 1)
+    if gap > allowed and training.problem.terms.depends_on_density:
+        # Few particles make noisy prices, and that noise counts in the estimate from training.
+        gap = training.estimate_gap(finished.forward)
+    if not gap <= allowed:
+        faults.append(f"the objective is an estimated {gap:.3g} above the optimum")
     return faults

@@ -242,7 +242,7 @@ class GSBoG(NamesTheMixUp, LightningModule):
         return self._finished
 
     def _warn_unless_converged(self) -> None:
-        faults = shortcomings(self._finish(), self._record, self._tol)
+        faults = shortcomings(self._run, self._finish(), self._record, self._tol)
         if faults and self.global_rank == 0:
             remedy = "more particles, a higher rank or solve()"
             if self._schedule.iteration >= self._schedule.budget or not self._schedule.finished:

@@ -149,6 +149,23 @@ class Training:
         together = mass[mass * self._own_particles > _SEVERAL].sum() / mass.sum()
         return torch.cat([factors[:1] * together**2, factors[1:]])
 
+    def estimate_gap(self, forward: Direction) -> float:
+        """The path loss of `forward`, on a population whose density is all but free of noise."""
+        population = forward.roll_out(self.sizes.judging_particles, 0)
+        cells, mass = population.cells, population.mass
+        price = prices(self.problem, cells, mass, population, self._known_prices)
+        no_rows = forward.ends[:0]
+        unweighted = mass.new_zeros(3, dtype=torch.float64)
+        _, terms = losses(
+            forward.policy(),
+            Batch(cells, torch.zeros_like(mass), mass, price),
+            unweighted,
+            no_rows,
+            forward.coefficients[no_rows],
+            forward.basis,
+        )
+        return terms[2].item()
+
     def snapshot(self) -> Snapshot:
         """A copy of the forward policy's state."""
         tolls = [] if self.tolls is None else self.tolls.state(self.forward.walk)
