@@ -16,7 +16,7 @@ from benchmarks.measure import OUTPUTS, Run, isolated, show_table
 from torch_gsbog import GSBoG, Problem
 
 FACTORS = 1, 3, 10
-MAX_SECONDS, MAX_GB = 90, 4
+MAX_SECONDS, MAX_GB = 240, 4
 
 
 class Size(NamedTuple):
