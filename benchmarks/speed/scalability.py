@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from benchmarks import instances
 from benchmarks.baselines.w1_flow import min_cost_flow
@@ -59,7 +60,9 @@ def series(method: str, axis: str) -> list[Run]:
     runs: list[Run] = []
     for factor in FACTORS:
         size = Size() if (method, axis) == ("OR-Tools", "particles") else Size().grown(axis, factor)
-        runs.append(runs[-1] if runs and runs[-1].stopped else measure(method, size))
+        runs.append(measure(method, size))
+        if runs[-1].stopped:
+            break
     return runs
 
 
@@ -69,19 +72,22 @@ def draw(results: dict[tuple[str, str], list[Run]]) -> Figure:
     for (method, axis), runs in results.items():
         memory, clock = panels[:, Size._fields.index(axis)]
         sizes = [getattr(Size(), axis) * factor for factor in FACTORS]
-        colour = "C0" if method == "GSBoG" else "C1"
-        done = [(size, run) for size, run in zip(sizes, runs, strict=True) if not run.stopped]
+        colour, cross = ("C0", "+") if method == "GSBoG" else ("C1", "x")
+        done = [run for run in runs if not run.stopped]
         at = sizes[: len(done)]
-        memory.plot(at, [run.peak_gb for _, run in done], "o-", color=colour, label=method)
-        clock.plot(at, [run.result[0] for _, run in done], "o-", color=colour)
-        for size, run in zip(sizes[len(done) :], runs[len(done) :], strict=True):
-            panel, cap = (memory, MAX_GB) if "memory" in str(run.stopped) else (clock, MAX_SECONDS)
-            panel.plot(size, cap, "x", color=colour, markersize=9, markeredgewidth=2)
+        memory.plot(at, [run.peak_gb for run in done], "o-", color=colour, label=method)
+        clock.plot(at, [run.result[0] for run in done], "o-", color=colour)
+        if stopped := runs[-1].stopped:
+            panel, cap = (memory, MAX_GB) if "memory" in stopped else (clock, MAX_SECONDS)
+            panel.plot(sizes[len(done)], cap, cross, color=colour, markersize=9, markeredgewidth=2)
         clock.set(xscale="log", yscale="log", xlabel=axis)
         clock.set_xticks(sizes, [f"{size:,}" for size in sizes])
         clock.set_xticks([], minor=True)
     panels[0, 0].set(ylabel="peak memory (GB)", ylim=(0, 1.1 * MAX_GB))
     panels[1, 0].set_ylabel("time (s)")
+    panels[1, 0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    panels[1, 0].yaxis.set_major_formatter("{x:g}")
+    panels[1, 0].yaxis.set_minor_formatter("")
     panels[0, 0].plot([], [], "kx", label="stopped at a cap")
     panels[0, 0].legend(frameon=False)
     return figure
@@ -91,7 +97,7 @@ def main() -> None:
     results = {(m, axis): series(m, axis) for axis in Size._fields for m in ("GSBoG", "OR-Tools")}
     rows = []
     for (method, axis), runs in results.items():
-        for factor, run in zip(FACTORS, runs, strict=True):
+        for factor, run in zip(FACTORS, runs, strict=False):
             if run.stopped:
                 rows.append([axis, factor, method, run.stopped, *[""] * 5])
                 continue
