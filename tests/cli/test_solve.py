@@ -37,6 +37,12 @@ def test_a_first_run_leaves_a_plan_and_a_picture(gsbog, folder):
     assert f"{load(run / 'bridge.pt').objective():.6g}" in printed.out
 
 
+def test_a_plan_that_overloads_a_road_points_to_the_option_that_forbids_it(gsbog):
+    assert "--capacity makes" in gsbog("solve", *FILES, "--steps", 3).err
+    assert "--capacity makes" not in gsbog("solve", *FILES, "--steps", 30).err
+    assert "--capacity makes" not in gsbog("solve", *FILES, "--steps", 4, "--capacity").err
+
+
 def test_options_state_the_problem_that_python_would(gsbog, folder):
     options = "--two-way --steps 8 --rates cost --congestion 5 --edge_cost 0.5 --capacity"
     printed = gsbog("solve", "--json", *FILES, *options.split(), "--out", "plan")

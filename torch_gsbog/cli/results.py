@@ -86,6 +86,8 @@ def write_results(bridge: Bridge, folder: Path, options: Namespace) -> Report:
         write_geojson(bridge, folder / "flows.geojson")
         names.append("flows.geojson")
     say(f"Wrote to {folder}: {', '.join(names)}, report.json, bridge.pt")
+    if problem.flow_limit is None and (report.max_load or 0) > 1:
+        say("The plan overloads an edge: see max_load. --capacity makes capacities hard limits.")
     return report
 
 

@@ -6,7 +6,11 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-_FIGURES = {"objective": "objective", "terminal_tv": "terminal TV", "estimated_gap": "gap ≈"}
+_FIGURES = {
+    "objective": "objective {:.4g}",
+    "terminal_tv": "terminal TV {:.2g}",
+    "estimated_gap": "gap ≈ {:.2g}",
+}
 
 
 class ProgressLine(Callback):
@@ -25,7 +29,7 @@ class ProgressLine(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         logged = trainer.callback_metrics
-        figures = [f"{label} {logged[key]:.4g}" for key, label in _FIGURES.items() if key in logged]
+        figures = [text.format(logged[key]) for key, text in _FIGURES.items() if key in logged]
         description = ", ".join([f"Iteration {trainer.global_step}", *figures])
         self._progress.update(self._task, description=description)
 
