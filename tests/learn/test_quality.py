@@ -95,6 +95,17 @@ def test_ordinary_oddities(name):
     assert_near(fit(problem)[1], solve(problem).objective())
 
 
+def test_targets_that_share_a_lane_each_get_their_mass():
+    generator = torch.Generator().manual_seed(0)
+    corner = torch.arange(512).repeat_interleave(9)
+    cube = Data(edge_index=torch.stack([corner, corner ^ (1 << torch.arange(9).repeat(512))]))
+    cube.num_nodes = 512
+    target = torch.rand(512, generator=generator) * (torch.rand(512, generator=generator) < 0.3)
+    costs = [NodeCost(40 * torch.randn(512, generator=generator))]
+    problem = Problem(cube, {0: 1}, target / target.sum(), steps=14, costs=costs)
+    assert_near(fit(problem)[1], solve(problem).objective())
+
+
 def test_learned_tolls_keep_the_capacities():
     data = grid_graph(4)
     data.capacity = torch.full((data.num_edges,), 12.0)

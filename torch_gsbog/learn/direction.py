@@ -69,10 +69,11 @@ class Direction:
     def roll_out(self, particles: int, seed: int) -> Population:
         return push(self.policy(), self.starts, self.start_mass, particles, seed)
 
-    def match_ends(self, arrived: Tensor, particles: int, pace: float = 1.0) -> None:
+    def match_ends(self, arrived: Tensor, particles: int, pace: float) -> None:
         """Move the scalings, given the mass that so many particles brought to `ends`."""
         if self.wanted is not None:
-            self.scalings.update(self.wanted, arrived.double(), 1 / particles, pace)
+            group = self.prior.terminal_group
+            self.scalings.update_by_lane(self.wanted, arrived.double(), group, 1 / particles, pace)
 
     def state(self) -> list[Tensor]:
         """A copy of all that training changes."""

@@ -50,7 +50,9 @@ def finish(training: Training, snapshot: Snapshot, tol: float) -> Finished:
         spent = attempt >= 5 and work > (_WORK if least_error > 0.3 else _WORK / 16)
         if error < _AIM or spent or attempt - last_gain > _PATIENCE:
             break
-        forward.match_ends(population.arrived[forward.ends], particles)
+        if forward.wanted is not None:
+            arrived = population.arrived[forward.ends].double()
+            forward.scalings.update(forward.wanted, arrived, 1 / particles, 1.0)
     assert best is not None
     forward.scalings.log_scaling, prices, miss, load = best
     if tolls is not None:

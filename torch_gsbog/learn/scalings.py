@@ -12,6 +12,7 @@ from torch_gsbog.ops.segments import segment_logsumexp, segment_sum
 _LARGEST_MISS = 1.0  # nats of log(wanted / arrived) that one update acts on
 _GROWTH, _SHRINKAGE = 1.15, 0.6
 _LEAST_GAIN, _MOST_GAIN = 0.05, 50.0
+_GAIN_WITHIN_LANE = 0.3
 
 
 def first_scalings(prior: Prior, starts: Tensor, start_mass: Tensor, wanted: Tensor) -> Tensor:
@@ -52,3 +53,19 @@ class Scalings:
         self.gain = (self.gain * change).clamp(_LEAST_GAIN, _MOST_GAIN)
         step = pace * (self.gain * miss).clamp(-_LARGEST_MISS, _LARGEST_MISS)
         self.log_scaling, self.last_miss = self.log_scaling + step, miss
+
+    def update_by_lane(
+        self, wanted: Tensor, arrived: Tensor, group: Tensor, noise: float, pace: float
+    ) -> None:
+        """As `update` for each group of terminals that share a lane, and gently within it.
+
+        The prior passes on a group's scaling at once. A difference within it reaches the earlier
+        steps only as the network learns it, and a growing gain would overshoot for ever.
+        """
+        all_wanted, all_arrived = (
+            segment_sum(mass, group, len(group))[group] for mass in (wanted, arrived)
+        )
+        self.update(all_wanted, all_arrived, noise, pace)
+        fair = all_arrived * (wanted / all_wanted)
+        miss = ((fair - arrived) / (wanted + noise)).clamp(-2 * _LARGEST_MISS, _LARGEST_MISS)
+        self.log_scaling = self.log_scaling + pace * _GAIN_WITHIN_LANE * miss

@@ -10,8 +10,8 @@ _TRAINING_MOVES, _JUDGING_MOVES = 2**19, 2**25
 _RUN_WORK = 2**29
 _SMALL_GRAPH, _HUGE_GRAPH = 2**11, 2**18
 # Nodes × lanes, which is memory, and visited cells × lanes, which is time.
-_LANE_ROWS, _LANE_TERMS = 2**22, 2**23
-_SHARED_LANES = 16
+_LANE_ROWS, _LANE_TERMS = 2**22, 2**24
+_SHARED_LANES, _PARTICLES_PER_SHARING_TERMINAL = 16, 32
 
 
 class Sizes(NamedTuple):
@@ -37,6 +37,10 @@ def default_sizes(problem: Problem) -> Sizes:
     # On a huge graph particles hardly meet, and each one brings new rows to train.
     thrift = 2 if nodes > _HUGE_GRAPH else 1
     particles = affordable(_TRAINING_MOVES // thrift, max(256 // thrift, terminals), 2**14)
+    if lane_count(nodes, steps, terminals) < terminals:
+        # The network alone tells apart terminals that share a lane, so each needs its own crowd.
+        enough = _PARTICLES_PER_SHARING_TERMINAL * terminals
+        particles = max(particles, min(enough, affordable(4 * _TRAINING_MOVES, 0, 2**14)))
     judging = affordable(_JUDGING_MOVES, max(2**15, 16 * terminals), 2**20)
     changes = any(table is not None and len(table) > 1 for table in (terms.node, terms.edge))
     rank = 8 if nodes > _HUGE_GRAPH else 32 if changes or nodes < _SMALL_GRAPH else 16
