@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from tests.io.files import named_edges, write
 from torch_gsbog import Problem
-from torch_gsbog.io import cells, read_graph
+from torch_gsbog.io import read_graph
+from torch_gsbog.io.tables import cells
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 from torch_geometric.data import Data
 
-from torch_gsbog.io.table import Table
+from torch_gsbog.io.tables.table import Table
 from torch_gsbog.problem.assemble import assemble
 from torch_gsbog.problem.vocabulary import EDGE_VALUES
 

@@ -9,7 +9,7 @@ import torch
 from torch_geometric.data import Data
 
 from torch_gsbog.io.coordinates import set_positions
-from torch_gsbog.io.table import Table
+from torch_gsbog.io.tables.table import Table
 from torch_gsbog.problem.assemble import set_masses
 from torch_gsbog.problem.graph import node_names
 

@@ -12,11 +12,11 @@ from scipy.sparse.csgraph import dijkstra
 from torch_geometric.data import Data
 
 from torch_gsbog.io import coordinates, dimacs, graphml, node_table, tntp
-from torch_gsbog.io.delimited import read_delimited
 from torch_gsbog.io.document import Document, FilePath
 from torch_gsbog.io.edge_table import read_edges
-from torch_gsbog.io.table import Table, TableOptions
-from torch_gsbog.io.workbook import is_workbook, read_workbook
+from torch_gsbog.io.tables.delimited import read_delimited
+from torch_gsbog.io.tables.table import Table, TableOptions
+from torch_gsbog.io.tables.workbook import is_workbook, read_workbook
 from torch_gsbog.problem.assemble import set_masses
 from torch_gsbog.problem.checks import as_values
 from torch_gsbog.problem.graph import checked_graph, describe_nodes

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torch_gsbog.io.document import Document
-from torch_gsbog.io.table import HEADER_ROWS, Table, TableOptions, find_header
+from torch_gsbog.io.tables.table import HEADER_ROWS, Table, TableOptions, find_header
 from torch_gsbog.memory import require_memory
 
 MAX_ROWS = 2**20  # as in Excel

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_gsbog.io.cells import as_text, is_blank
 from torch_gsbog.io.document import Document
 from torch_gsbog.io.records import shown
-from torch_gsbog.io.table import HEADER_ROWS, Header, Table, TableOptions, find_header
+from torch_gsbog.io.tables.cells import as_text, is_blank
+from torch_gsbog.io.tables.table import HEADER_ROWS, Header, Table, TableOptions, find_header
 from torch_gsbog.memory import require_memory
 
 _SEPARATORS = ",;\t|"

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torch_gsbog.io.cells import as_text, factorize, factorize_texts
 from torch_gsbog.io.document import Document
-from torch_gsbog.io.numerals import parse_number
+from torch_gsbog.io.tables.cells import as_text, factorize, factorize_texts
+from torch_gsbog.io.tables.numerals import parse_number
 from torch_gsbog.problem import vocabulary
 
 # How far down a header is looked for, under titles and notes.

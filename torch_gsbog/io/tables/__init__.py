@@ -1,0 +1,1 @@
+"""Tables in any kind of file: delimiters, workbooks, headers, cells and numerals."""
