@@ -1,4 +1,4 @@
-"""`GSBoG` as a Lightning module: the short way, a user's trainer, checkpoints and interruptions."""
+"""`GSBoG` as a Lightning module: `fit`, a user's trainer, checkpoints and interruptions."""
 
 import signal
 from pathlib import Path
@@ -12,13 +12,13 @@ from benchmarks.instances import grid_graph, random_graph
 from tests.learn.conftest import fit, line, terminal_tv
 from torch_gsbog import ConvergenceWarning, GSBoG, Problem, ProblemDataModule, solve
 from torch_gsbog.costs import Capacity, Congestion, TerminalCost
-from torch_gsbog.learn import module
+from torch_gsbog.learn.lightning import module
 
 cut_short = pytest.mark.filterwarnings("ignore::torch_gsbog.ConvergenceWarning")
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
 
-def test_the_short_way_shows_progress_stops_and_leaves_nothing(
+def test_fit_shows_progress_stops_and_leaves_nothing(
     problem, tmp_path, monkeypatch, capsys, recwarn
 ):
     monkeypatch.chdir(tmp_path)
@@ -134,12 +134,6 @@ def test_ctrl_c_returns_the_best_bridge_so_far(problem):
     model, bridge = fit(problem, trainer={"callbacks": [Interrupt()]})
     assert model.trainer.global_step == 30 and terminal_tv(bridge) < 0.01
     assert signal.getsignal(signal.SIGINT) is handler
-
-
-def test_a_trainer_from_the_lightning_package_names_the_mix_up(problem):
-    lightning = pytest.importorskip("lightning")
-    with pytest.raises(TypeError, match=r"`lightning` package.*pytorch_lightning import Trainer"):
-        lightning.Trainer(**QUIET).fit(GSBoG(), datamodule=ProblemDataModule(problem))
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ def gradient_size(walk, potential, marginals, price, term):
     coefficients = torch.cat([potential[:-1].nan_to_num(neginf=0).T, torch.zeros(nodes, 1)], 1)
     field = FactoredPotential(
         terminal=potential[-1].contiguous(),
-        lane_weight=torch.zeros(1).double(),
+        column_weight=torch.zeros(1).double(),
         hops=torch.arange(nodes).int()[:, None],
         offset=torch.zeros(0, 1).double(),
         reach=alive.double().log().contiguous(),

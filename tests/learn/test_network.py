@@ -5,10 +5,10 @@ from torch_geometric.nn import GAT, GCNConv, GraphSAGE, Sequential
 from benchmarks.instances import grid_graph
 from tests.learn.conftest import fit, line, terminal_tv
 from torch_gsbog import GSBoG, Problem, solve
-from torch_gsbog.learn.neighbours import undirected
-from torch_gsbog.learn.network import PyramidNetwork
-from torch_gsbog.learn.optimiser import RowAdam
-from torch_gsbog.learn.time_embedding import TimeEmbedding
+from torch_gsbog.learn.lightning.optimiser import RowAdam
+from torch_gsbog.learn.potential.network import PyramidNetwork
+from torch_gsbog.learn.potential.time_embedding import TimeEmbedding
+from torch_gsbog.learn.prior.neighbours import undirected
 
 
 def pyramid(data, hops=2, x=None):

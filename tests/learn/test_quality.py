@@ -95,7 +95,7 @@ def test_ordinary_oddities(name):
     assert_near(fit(problem)[1], solve(problem).objective())
 
 
-def test_targets_that_share_a_lane_each_get_their_mass():
+def test_targets_that_share_a_column_each_get_their_mass():
     generator = torch.Generator().manual_seed(0)
     corner = torch.arange(512).repeat_interleave(9)
     cube = Data(edge_index=torch.stack([corner, corner ^ (1 << torch.arange(9).repeat(512))]))

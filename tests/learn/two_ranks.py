@@ -9,7 +9,7 @@ from pytorch_lightning import Callback, Trainer
 from benchmarks.instances import grid_graph
 from torch_gsbog import GSBoG, Problem, ProblemDataModule
 from torch_gsbog.costs import Congestion
-from torch_gsbog.learn import ranks
+from torch_gsbog.learn import distributed
 
 SETTINGS = {"particles": 128, "iterations": 150}
 
@@ -23,14 +23,14 @@ class SaveRank(Callback):
         self.folder, self.parts = folder, []
 
     def on_train_start(self, trainer, model):
-        whole_population = ranks.whole_population
+        whole_population = distributed.whole_population
 
         def watched(part):
             whole = whole_population(part)
             self.parts.append([(*part.cells, part.mass), (*whole.cells, whole.mass)])
             return whole
 
-        ranks.whole_population = watched
+        distributed.whole_population = watched
 
     def on_train_end(self, trainer, model):
         ending = {

@@ -20,8 +20,8 @@ from torch_gsbog.cli.parser import Parser, say
 from torch_gsbog.cli.problem_options import add_problem_options, build_problem
 from torch_gsbog.cli.results import add_result_options, claim_folder, print_report, write_results
 from torch_gsbog.learn import GSBoG, ProblemDataModule
-from torch_gsbog.learn.progress import ProgressLine
-from torch_gsbog.learn.short_way import _quietly
+from torch_gsbog.learn.lightning.progress import ProgressLine
+from torch_gsbog.learn.lightning.trainer import _quietly
 from torch_gsbog.tracking import LogBridge, loggers
 from torch_gsbog.tracking.login import wandb_is_usable
 

@@ -1,6 +1,6 @@
 """The learned solver: the paper's method, as a Lightning module."""
 
-from torch_gsbog.learn.data import ProblemDataModule
-from torch_gsbog.learn.module import GSBoG
+from torch_gsbog.learn.lightning.data import ProblemDataModule
+from torch_gsbog.learn.lightning.module import GSBoG
 
 __all__ = ["GSBoG", "ProblemDataModule"]

@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torch_gsbog.learn.prior import Prior
+from torch_gsbog.learn.prior.columns import Prior
 from torch_gsbog.learn.scalings import Scalings, first_scalings
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import FactoredPotential
@@ -37,7 +37,7 @@ class Direction:
         self.walk, self.prior, self.ends = walk, prior, ends
         self.start_from(start)
         self.wanted = None if end is None else end[ends]
-        width = rank + len(prior.lane_group)
+        width = rank + len(prior.column_group)
         self.coefficients = start.new_zeros(walk.num_nodes, width, dtype=torch.float32)
         self.basis = start.new_zeros(walk.steps, rank, dtype=torch.float32)
         scaling = start.new_zeros(len(ends))
@@ -60,7 +60,7 @@ class Direction:
         terminal = scaling.new_full(
             (self.walk.num_nodes,), _FLAT_FLOOR if prior.is_flat else -torch.inf
         ).index_copy_(0, self.ends, scaling)
-        weight = group_mean[prior.lane_group]
+        weight = group_mean[prior.column_group]
         potential = FactoredPotential(
             terminal, weight, prior.hops, prior.offset, prior.reach, self.coefficients, self.basis
         )
@@ -69,11 +69,13 @@ class Direction:
     def roll_out(self, particles: int, seed: int) -> Population:
         return push(self.policy(), self.starts, self.start_mass, particles, seed)
 
-    def match_ends(self, arrived: Tensor, particles: int, pace: float) -> None:
+    def match_ends(self, arrived: Tensor, particles: int, step_size: float) -> None:
         """Move the scalings, given the mass that so many particles brought to `ends`."""
         if self.wanted is not None:
             group = self.prior.terminal_group
-            self.scalings.update_by_lane(self.wanted, arrived.double(), group, 1 / particles, pace)
+            self.scalings.update_by_column(
+                self.wanted, arrived.double(), group, 1 / particles, step_size
+            )
 
     def state(self) -> list[Tensor]:
         """A copy of all that training changes."""
@@ -86,7 +88,7 @@ class Direction:
         self.scalings = Scalings(*scalings)
 
 
-def side_by_side(work: Callable[[int], Result], threaded: bool) -> tuple[Result, Result]:
+def in_both_directions(work: Callable[[int], Result], threaded: bool) -> tuple[Result, Result]:
     """`work(0)` and `work(1)`. The kernels release the interpreter lock, so two threads pay."""
     if not threaded or torch.get_num_threads() == 1:
         return work(0), work(1)

@@ -11,12 +11,12 @@ _RESIDUAL_PROGRESS, _OBJECTIVE_PROGRESS = 0.1, 0.005
 # Residuals, as shares of the KL divergence, that leave little and nothing to gain.
 _SMALL, _NEGLIGIBLE = 0.005, 0.0005
 _LEAST_YARDSTICK = 0.1
-_SLOWING, _LAST_PACE = 0.5, 0.05
+_SLOWING, _LAST_FACTOR = 0.5, 0.05
 
 
 @dataclass
 class Schedule:
-    """The pace halves after each epoch without progress, and training ends when it is small.
+    """The learning rate halves after each epoch without progress, until it is too small to matter.
 
     It also falls to zero over the last half of `budget`, so that a run cut short ends as well as
     it can. It depends on nothing in the trainer: a resumed run takes the same steps.
@@ -29,20 +29,20 @@ class Schedule:
     best_objective: float = math.inf
 
     @property
-    def pace(self) -> float:
+    def lr_factor(self) -> float:
         """The factor on the learning rate at this iteration."""
         left = max(self.budget - self.iteration, 1) / self.budget
         return min(self.plateau_pace, 2 * left, (self.iteration + 1) / _WARM_UP)
 
     @property
     def finished(self) -> bool:
-        return self.plateau_pace < _LAST_PACE or self.iteration >= self.budget
+        return self.plateau_pace < _LAST_FACTOR or self.iteration >= self.budget
 
     @property
     def epoch_ended(self) -> bool:
         return self.iteration % ITERATIONS_PER_EPOCH == 0 or self.iteration == self.budget
 
-    def review(self, residual: float, objective: float, kl: float, on_target: bool) -> None:
+    def end_epoch(self, residual: float, objective: float, kl: float, on_target: bool) -> None:
         """Take an epoch's mean TD and path loss, and the figures at its end."""
         scale = max(kl, _LEAST_YARDSTICK)
         learning = residual < (1 - _RESIDUAL_PROGRESS) * self.best_residual

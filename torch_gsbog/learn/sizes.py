@@ -9,9 +9,9 @@ _TRAINING_MOVES, _JUDGING_MOVES = 2**19, 2**25
 # Moves and parameters that a whole run may touch.
 _RUN_WORK = 2**29
 _SMALL_GRAPH, _HUGE_GRAPH = 2**11, 2**18
-# Nodes × lanes, which is memory, and visited cells × lanes, which is time.
-_LANE_ROWS, _LANE_TERMS = 2**22, 2**24
-_SHARED_LANES, _PARTICLES_PER_SHARING_TERMINAL = 16, 32
+# Nodes × columns, which is memory, and visited cells × columns, which is time.
+_COLUMN_ROWS, _COLUMN_TERMS = 2**22, 2**24
+_SHARED_COLUMNS, _PARTICLES_PER_SHARING_TERMINAL = 16, 32
 
 
 class Sizes(NamedTuple):
@@ -37,8 +37,8 @@ def default_sizes(problem: Problem) -> Sizes:
     # On a huge graph particles hardly meet, and each one brings new rows to train.
     thrift = 2 if nodes > _HUGE_GRAPH else 1
     particles = affordable(_TRAINING_MOVES // thrift, max(256 // thrift, terminals), 2**14)
-    if lane_count(nodes, steps, terminals) < terminals:
-        # The network alone tells apart terminals that share a lane, so each needs its own crowd.
+    if column_count(nodes, steps, terminals) < terminals:
+        # The network alone tells apart terminals that share a column, so each needs its own crowd.
         enough = _PARTICLES_PER_SHARING_TERMINAL * terminals
         particles = max(particles, min(enough, affordable(4 * _TRAINING_MOVES, 0, 2**14)))
     judging = affordable(_JUDGING_MOVES, max(2**15, 16 * terminals), 2**20)
@@ -54,9 +54,9 @@ def default_sizes(problem: Problem) -> Sizes:
     )
 
 
-def lane_count(nodes: int, steps: int, terminals: int) -> int:
-    """A lane for each terminal if that is affordable; otherwise neighbours share a few."""
-    affordable = min(_LANE_ROWS // nodes, _LANE_TERMS // (steps * min(nodes, 1024)))
-    # Terminals that lie close together gain little from a lane each, unless the walk is short.
+def column_count(nodes: int, steps: int, terminals: int) -> int:
+    """A column for each terminal if that is affordable; otherwise neighbours share a few."""
+    affordable = min(_COLUMN_ROWS // nodes, _COLUMN_TERMS // (steps * min(nodes, 1024)))
+    # Terminals that lie close together gain little from a column each, unless the walk is short.
     crowded = terminals > max(nodes // 8, affordable // 8)
-    return terminals if terminals <= affordable and not crowded else _SHARED_LANES
+    return terminals if terminals <= affordable and not crowded else _SHARED_COLUMNS

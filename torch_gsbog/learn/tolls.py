@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.learn.direction import Direction
-from torch_gsbog.learn.flows import flows_by_step
+from torch_gsbog.learn.estimates import flows_by_step
 from torch_gsbog.memory import require_memory
 from torch_gsbog.ops.push import Population
 from torch_gsbog.ops.walk import Walk
@@ -29,14 +29,14 @@ class Tolls:
         stays = flow_limit.new_full((plain.num_nodes,), torch.inf)
         self._limit = torch.cat([flow_limit, stays])[plain.move]
 
-    def update(self, forward: Direction, population: Population, pace: float) -> float:
+    def update(self, forward: Direction, population: Population, step_size: float) -> float:
         """Move the forward walk's tolls, and return the largest load that was met."""
         peak = 0.0
         for step, (slot, flow, _) in enumerate(flows_by_step(forward, population)):
             load = torch.zeros_like(self._limit).index_copy_(0, slot, flow).div_(self._limit)
             plain, tolled = self._plain.log_weight_at(step), forward.walk.log_weight[step]
             active = ((load > 1) | (tolled < plain)).nonzero().squeeze(1)
-            raised = tolled[active] - pace * load[active].log().clamp(min=-1)
+            raised = tolled[active] - step_size * load[active].log().clamp(min=-1)
             tolled[active] = torch.minimum(raised, plain[active])
             peak = max(peak, load.nan_to_num_(0).max().item())
         return peak

@@ -7,10 +7,11 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torch_gsbog.learn import ranks, walks
+from torch_gsbog.learn import distributed
 from torch_gsbog.learn.density import prices
-from torch_gsbog.learn.direction import Direction, side_by_side
-from torch_gsbog.learn.prior import build_prior, flat_prior
+from torch_gsbog.learn.direction import Direction, in_both_directions
+from torch_gsbog.learn.prior import walks
+from torch_gsbog.learn.prior.columns import build_prior, flat_prior
 from torch_gsbog.learn.sizes import Sizes
 from torch_gsbog.learn.tolls import Tolls, mirror_tolls, with_room_for_tolls
 from torch_gsbog.ops.cells import unite
@@ -19,7 +20,7 @@ from torch_gsbog.ops.segments import expand_rows
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
-Snapshot = dict[str, list[Tensor]]
+PolicyState = dict[str, list[Tensor]]
 
 # Tolls move once in so many iterations, which gives the network time to answer.
 _TOLL_PERIOD = 4
@@ -69,14 +70,14 @@ class Training:
 
     @property
     def _own_particles(self) -> int:
-        return max(1, self.sizes.particles // ranks.world_size())
+        return max(1, self.sizes.particles // distributed.world_size())
 
     @torch.no_grad()
-    def roll_out(self, iteration: int, pace: float) -> tuple[Batch, Batch]:
+    def roll_out(self, iteration: int, step_size: float) -> tuple[Batch, Batch]:
         """Draw both directions' particles, and move the scalings and tolls by what they show."""
         problem, particles = self.problem, self.sizes.particles
-        seed = self.seed + 2 * (iteration * ranks.world_size() + ranks.own_rank())
-        ahead, back = side_by_side(
+        seed = self.seed + 2 * (iteration * distributed.world_size() + distributed.own_rank())
+        ahead, back = in_both_directions(
             lambda i: self.directions[i].roll_out(self._own_particles, seed + i), self._threaded
         )
         cells, ahead_mass, back_mass = unite(
@@ -84,15 +85,15 @@ class Training:
         )
         price = torch.zeros_like(ahead_mass)
         if problem.terms.depends_on_density:
-            everyone = ranks.whole_population(ahead)
-            density = ahead_mass if everyone is ahead else ranks.mass_at(cells, everyone)
+            everyone = distributed.whole_population(ahead)
+            density = ahead_mass if everyone is ahead else distributed.mass_at(cells, everyone)
             price = prices(problem, cells, density, everyone, self._known_prices)
         if self.tolls is not None and iteration % _TOLL_PERIOD == 0:
-            self.tolls.update(self.forward, ranks.whole_population(ahead), pace**0.5)
+            self.tolls.update(self.forward, distributed.whole_population(ahead), step_size**0.5)
             mirror_tolls(self.forward.walk, self.backward.walk)
         for direction, population in zip(self.directions, (ahead, back), strict=True):
-            arrived = ranks.mean_over_ranks(population.arrived[direction.ends])
-            direction.match_ends(arrived, particles, pace**0.5)
+            arrived = distributed.mean_over_ranks(population.arrived[direction.ends])
+            direction.match_ends(arrived, particles, step_size**0.5)
         if problem.target is None:
             self.backward.start_from(ahead.arrived.double())
         weight = (ahead_mass + back_mass) / 2
@@ -131,7 +132,7 @@ class Training:
         parts, bases = self.adopt(nodes, output, basis), basis.unbind()
         rows = torch.arange(len(output), device=output.device) if nodes is None else nodes
         trusted = [self._trusted(factors, batch) for batch in batches]
-        ahead, back = side_by_side(
+        ahead, back = in_both_directions(
             lambda i: losses(
                 self.directions[i].policy(), batches[i], trusted[i], rows, parts[i], bases[i]
             ),
@@ -166,29 +167,29 @@ class Training:
         )
         return terms[2].item()
 
-    def snapshot(self) -> Snapshot:
+    def policy_state(self) -> PolicyState:
         """A copy of the forward policy's state."""
         tolls = [] if self.tolls is None else self.tolls.state(self.forward.walk)
         return {"direction": self.forward.state(), "tolls": tolls}
 
-    def revive(self, snapshot: Snapshot) -> Direction:
+    def forward_at(self, state: PolicyState) -> Direction:
         """The forward direction as it was, sharing nothing that training changes."""
         forward = copy.copy(self.forward)
-        forward.restore(snapshot["direction"])
+        forward.restore(state["direction"])
         if self.tolls is not None:
-            forward.walk = self.tolls.walk_with(forward.walk, snapshot["tolls"])
+            forward.walk = self.tolls.walk_with(forward.walk, state["tolls"])
         return forward
 
     def state(self) -> dict[str, Any]:
         return {
             "seed": self.seed,
-            "forward": self.snapshot(),
+            "forward": self.policy_state(),
             "backward": self.backward.state(),
             "backward_start": [self.backward.starts, self.backward.start_mass],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.seed, self.forward = state["seed"], self.revive(state["forward"])
+        self.seed, self.forward = state["seed"], self.forward_at(state["forward"])
         self.backward.restore(state["backward"])
         start = (tensor.to(self.forward.walk.device) for tensor in state["backward_start"])
         self.backward.starts, self.backward.start_mass = start

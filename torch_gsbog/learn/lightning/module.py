@@ -11,18 +11,18 @@ from torch import Tensor, nn
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.bridge.storage_problem import unpack_problem
 from torch_gsbog.errors import ConvergenceWarning
-from torch_gsbog.learn import checkpoint as saving
-from torch_gsbog.learn import ranks, short_way
-from torch_gsbog.learn.data import require_problem
-from torch_gsbog.learn.finish import Finished, finish, shortcomings
-from torch_gsbog.learn.mix_up import NamesTheMixUp
-from torch_gsbog.learn.neighbours import undirected
-from torch_gsbog.learn.network import PyramidNetwork, UserNetwork, node_features
-from torch_gsbog.learn.optimiser import RowAdam, clip_gradients
-from torch_gsbog.learn.review import Record
+from torch_gsbog.learn import distributed
+from torch_gsbog.learn.calibration import Calibrated, calibrate, unmet_tolerances
+from torch_gsbog.learn.history import History
+from torch_gsbog.learn.lightning import checkpoint as saving
+from torch_gsbog.learn.lightning.data import require_problem
+from torch_gsbog.learn.lightning.optimiser import RowAdam, clip_gradients
+from torch_gsbog.learn.lightning.trainer import train
+from torch_gsbog.learn.potential.network import PyramidNetwork, UserNetwork, node_features
+from torch_gsbog.learn.potential.time_embedding import TimeEmbedding
+from torch_gsbog.learn.prior.neighbours import undirected
 from torch_gsbog.learn.schedule import Schedule
 from torch_gsbog.learn.sizes import Sizes, default_sizes
-from torch_gsbog.learn.time_embedding import TimeEmbedding
 from torch_gsbog.learn.training import Training
 from torch_gsbog.problem import Problem
 from torch_gsbog.problem.checks import as_count, as_number
@@ -33,7 +33,7 @@ _SHARED_RATE = 0.03
 _LOCAL_FROM = 2**14
 
 
-class GSBoG(NamesTheMixUp, LightningModule):
+class GSBoG(LightningModule):
     """Learns a bridge's forward and backward potentials from particles.
 
     `GSBoG().fit(problem)` is the short way. Under a `Trainer` of your own, fit it on a
@@ -89,7 +89,7 @@ class GSBoG(NamesTheMixUp, LightningModule):
         self._rate = as_number("learning_rate", learning_rate, positive=True)
         self._tol = as_number("tol", tol, positive=True)
         self._training: Training | None = None
-        self._finished: Finished | None = None
+        self._calibrated: Calibrated | None = None
 
     def fit(self, problem: Problem, **trainer_options: Any) -> Bridge:
         """Train afresh until converged, and return the bridge. Ctrl-C returns the best so far.
@@ -100,14 +100,14 @@ class GSBoG(NamesTheMixUp, LightningModule):
                 nothing is written to disk.
         """
         self._training = None
-        short_way.train(self, require_problem(problem), trainer_options)
+        train(self, require_problem(problem), trainer_options)
         if self.trainer.interrupted:
             self._warn_unless_converged()
         return self.bridge()
 
     def bridge(self) -> Bridge:
         """The best policy so far, with its scalings and tolls calibrated. Training can go on."""
-        return self._finish().bridge
+        return self._calibrate().bridge
 
     def setup(self, stage: str) -> None:
         datamodule = getattr(self.trainer, "datamodule", None)
@@ -144,15 +144,15 @@ class GSBoG(NamesTheMixUp, LightningModule):
         """One iteration of Algorithm 1, with both potentials moved by one optimiser step."""
         run, schedule = self._run, self._schedule
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = group.setdefault("initial_lr", group["lr"]) * schedule.pace
-        batches = run.roll_out(schedule.iteration, schedule.pace)
+            group["lr"] = group.setdefault("initial_lr", group["lr"]) * schedule.lr_factor
+        batches = run.roll_out(schedule.iteration, schedule.lr_factor)
         nodes = run.nodes_read(batches[0]) if self._is_local else None
         factors = run.problem.source.new_tensor(self._factors)
         loss, terms = run.losses(batches, factors, nodes, *self._evaluate(nodes))
 
-        self._finished = None
+        self._calibrated = None
         schedule.iteration += 1
-        self._record.add(terms)
+        self._history.add(terms)
         if schedule.epoch_ended:
             self._close_epoch()
         # On a small graph, logging every iteration would take longer than training.
@@ -167,7 +167,7 @@ class GSBoG(NamesTheMixUp, LightningModule):
         self._warn_unless_converged()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[saving.KEY] = saving.pack(self._run, self._schedule, self._record)
+        checkpoint[saving.KEY] = saving.pack(self._run, self._schedule, self._history)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint.get(saving.KEY, {})
@@ -178,7 +178,7 @@ class GSBoG(NamesTheMixUp, LightningModule):
         saving.require_same_outline(problem, self._run.problem)
         self._run.restore(saved["training"])
         self._schedule = Schedule(**saved["schedule"] | {"budget": self._run.sizes.iterations})
-        self._record, self._finished = Record(**saved["record"]), None
+        self._history, self._calibrated = History(**saved["record"]), None
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         state = super().state_dict(*args, **kwargs)
@@ -201,7 +201,7 @@ class GSBoG(NamesTheMixUp, LightningModule):
     @property
     def _is_local(self) -> bool:
         # Ranks visit different nodes, and NCCL cannot add sparse gradients.
-        whole = self._user_layers or ranks.world_size() > 1
+        whole = self._user_layers or distributed.world_size() > 1
         return not whole and self._run.problem.num_nodes >= _LOCAL_FROM
 
     def _build(self, problem: Problem, sizes: Sizes) -> None:
@@ -214,7 +214,11 @@ class GSBoG(NamesTheMixUp, LightningModule):
             else PyramidNetwork(neighbours, x, width, sizes.hops)
         )
         self.time_embedding = TimeEmbedding(problem.steps, sizes.rank)
-        self._schedule, self._record, self._finished = Schedule(sizes.iterations), Record(), None
+        self._schedule, self._history, self._calibrated = (
+            Schedule(sizes.iterations),
+            History(),
+            None,
+        )
 
     def _evaluate(self, nodes: Tensor | None) -> tuple[Tensor, Tensor]:
         """The coefficients of `nodes` and the time basis, where the kernels run."""
@@ -228,21 +232,21 @@ class GSBoG(NamesTheMixUp, LightningModule):
             # Messages have also changed nodes that no particle has come near.
             for nodes in torch.arange(self._run.problem.num_nodes).split(2**17):
                 self._run.adopt(nodes, *self._evaluate(nodes))
-        self._record.review(self._run, self._schedule)
+        self._history.end_epoch(self._run, self._schedule)
         self.trainer.should_stop |= self._schedule.finished
 
     def _log_figures(self) -> None:
-        self.log_dict(self._record.figures, prog_bar=True)
+        self.log_dict(self._history.figures, prog_bar=True)
 
     @torch.no_grad()
-    def _finish(self) -> Finished:
+    def _calibrate(self) -> Calibrated:
         run = self._run
-        if self._finished is None:
-            self._finished = finish(run, self._record.best or run.snapshot(), self._tol)
-        return self._finished
+        if self._calibrated is None:
+            self._calibrated = calibrate(run, self._history.best or run.policy_state(), self._tol)
+        return self._calibrated
 
     def _warn_unless_converged(self) -> None:
-        faults = shortcomings(self._run, self._finish(), self._record, self._tol)
+        faults = unmet_tolerances(self._run, self._calibrate(), self._history, self._tol)
         if faults and self.global_rank == 0:
             remedy = "more particles, a higher rank or solve()"
             if self._schedule.iteration >= self._schedule.budget or not self._schedule.finished:

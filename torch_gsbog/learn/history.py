@@ -1,4 +1,4 @@
-"""The record of a run: its figures at the end of each epoch, and its best policy so far."""
+"""The history of a run: its figures at the end of each epoch, and its best policy so far."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torch_gsbog.learn import ranks
-from torch_gsbog.learn.flows import Figures, estimate_figures
+from torch_gsbog.learn import distributed
+from torch_gsbog.learn.estimates import Figures, estimate_figures
 from torch_gsbog.learn.schedule import Schedule
-from torch_gsbog.learn.training import Snapshot, Training
+from torch_gsbog.learn.training import PolicyState, Training
 
 # Populations that judge an epoch are this many times those that train.
 _JUDGING_FACTOR = 8
@@ -18,9 +18,9 @@ _NEAR_TARGET = 0.05
 
 
 @dataclass
-class Record:
+class History:
     figures: dict[str, float] = field(default_factory=dict)
-    best: Snapshot | None = None
+    best: PolicyState | None = None
     best_score: float = math.inf
     best_gap: float = math.inf
     terms: list[Tensor] = field(default_factory=list)
@@ -29,18 +29,18 @@ class Record:
         """Take one iteration's losses, [directions, terms]."""
         self.terms.append(terms)
 
-    def review(self, training: Training, schedule: Schedule) -> None:
+    def end_epoch(self, training: Training, schedule: Schedule) -> None:
         """Close an epoch. Every rank sees the same figures, and so decides alike."""
-        _, td, path = ranks.mean_over_ranks(torch.stack(self.terms).mean(0))[0].tolist()
+        _, td, path = distributed.mean_over_ranks(torch.stack(self.terms).mean(0))[0].tolist()
         self.terms = []
         sizes = training.sizes
         particles = min(_JUDGING_FACTOR * sizes.particles, sizes.judging_particles)
-        population = training.forward.roll_out(particles, ranks.own_rank())
+        population = training.forward.roll_out(particles, distributed.own_rank())
         figures = estimate_figures(training.problem, training.forward, population)
-        shared = ranks.mean_over_ranks(torch.tensor(figures, dtype=torch.float64))
+        shared = distributed.mean_over_ranks(torch.tensor(figures, dtype=torch.float64))
         figures = Figures(*shared.tolist())
         miss = figures.terminal_tv
-        schedule.review(td + path, figures.balanced_objective, figures.kl, miss < _NEAR_TARGET)
+        schedule.end_epoch(td + path, figures.balanced_objective, figures.kl, miss < _NEAR_TARGET)
         self.figures = {
             "terminal_tv": miss,
             "objective": figures.objective,
@@ -51,4 +51,4 @@ class Record:
         # The objective alone would favour a policy that misses the target or ignores a price.
         score = td + path + miss * max(figures.kl, 1)
         if self.best is None or schedule.finished or score <= self.best_score:
-            self.best, self.best_score, self.best_gap = training.snapshot(), score, path
+            self.best, self.best_score, self.best_gap = training.policy_state(), score, path

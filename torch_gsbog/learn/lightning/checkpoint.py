@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.bridge.storage_problem import pack_problem
-from torch_gsbog.learn.review import Record
+from torch_gsbog.learn.history import History
 from torch_gsbog.learn.schedule import Schedule
 from torch_gsbog.learn.training import Training
 from torch_gsbog.problem import Problem
@@ -20,14 +20,14 @@ from torch_gsbog.problem import Problem
 KEY, _VERSION = "torch_gsbog", 1
 
 
-def pack(training: Training, schedule: Schedule, record: Record) -> dict[str, Any]:
+def pack(training: Training, schedule: Schedule, history: History) -> dict[str, Any]:
     return {
         "version": _VERSION,
         "problem": pack_problem(Bridge(training.problem, training.forward.policy())),
         "sizes": training.sizes._asdict(),
         "training": training.state(),
         "schedule": asdict(schedule),
-        "record": vars(record) | {"terms": list(record.terms)},
+        "record": vars(history) | {"terms": list(history.terms)},
     }
 
 

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding
 from torch_geometric.data import Data
 
-from torch_gsbog.learn.neighbours import clusters
-from torch_gsbog.learn.passing import Adjacency, Averaging, restrict
+from torch_gsbog.learn.potential.message_passing import Adjacency, Averaging, restrict
+from torch_gsbog.learn.prior.neighbours import clusters
 from torch_gsbog.problem.checks import refuse
 
 # Each coarser graph has this many times fewer nodes.

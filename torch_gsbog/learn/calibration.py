@@ -7,9 +7,9 @@ import torch
 
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.learn.direction import Direction
-from torch_gsbog.learn.review import Record
+from torch_gsbog.learn.history import History
 from torch_gsbog.learn.scalings import Scalings
-from torch_gsbog.learn.training import Snapshot, Training
+from torch_gsbog.learn.training import PolicyState, Training
 from torch_gsbog.metrics import total_variation
 
 # Learned tolls keep loads this near their limits; calibration aims well inside it.
@@ -21,17 +21,17 @@ _GAP_TOLERANCE = 0.1
 _WORK, _PATIENCE = 2**29, 25
 
 
-class Finished(NamedTuple):
+class Calibrated(NamedTuple):
     bridge: Bridge
     forward: Direction
     terminal_tv: float
     load: float
 
 
-def finish(training: Training, snapshot: Snapshot, tol: float) -> Finished:
+def calibrate(training: Training, state: PolicyState, tol: float) -> Calibrated:
     """Update only the scalings and tolls, from populations that are all but free of noise."""
     problem, particles = training.problem, training.sizes.judging_particles
-    forward, tolls = training.revive(snapshot), training.tolls
+    forward, tolls = training.forward_at(state), training.tolls
     forward.scalings = Scalings.starting_at(forward.scalings.log_scaling)
     best, least_error, work, last_gain = None, math.inf, 0.0, 0
     for attempt in range(200):
@@ -57,24 +57,26 @@ def finish(training: Training, snapshot: Snapshot, tol: float) -> Finished:
     forward.scalings.log_scaling, prices, miss, load = best
     if tolls is not None:
         forward.walk = tolls.walk_with(forward.walk, prices)
-    return Finished(Bridge(problem, forward.policy()), forward, miss, load)
+    return Calibrated(Bridge(problem, forward.policy()), forward, miss, load)
 
 
 @torch.no_grad()
-def shortcomings(training: Training, finished: Finished, record: Record, tol: float) -> list[str]:
+def unmet_tolerances(
+    training: Training, calibrated: Calibrated, history: History, tol: float
+) -> list[str]:
     """The figures by which the bridge has not converged."""
     faults = []
-    if not finished.terminal_tv <= tol:
-        faults.append(f"terminal TV is {finished.terminal_tv:.3g}, above tol={tol:g}")
-    if finished.load > 1 + LOAD_TOLERANCE:
-        faults.append(f"an edge carries {finished.load:.3g} times its capacity")
-    if record.best is None:
-        faults.append(f"not one epoch has ended, and terminal TV is {finished.terminal_tv:.3g}")
+    if not calibrated.terminal_tv <= tol:
+        faults.append(f"terminal TV is {calibrated.terminal_tv:.3g}, above tol={tol:g}")
+    if calibrated.load > 1 + LOAD_TOLERANCE:
+        faults.append(f"an edge carries {calibrated.load:.3g} times its capacity")
+    if history.best is None:
+        faults.append(f"not one epoch has ended, and terminal TV is {calibrated.terminal_tv:.3g}")
         return faults
-    gap, allowed = record.best_gap, _GAP_TOLERANCE * max(record.figures["kl"], 1)
+    gap, allowed = history.best_gap, _GAP_TOLERANCE * max(history.figures["kl"], 1)
     if gap > allowed and training.problem.terms.depends_on_density:
         # Few particles make noisy prices, and that noise counts in the estimate from training.
-        gap = training.estimate_gap(finished.forward)
+        gap = training.estimate_gap(calibrated.forward)
     if not gap <= allowed:
         faults.append(f"the objective is an estimated {gap:.3g} above the optimum")
     return faults

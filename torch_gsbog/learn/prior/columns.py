@@ -12,23 +12,23 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torch_gsbog.learn.neighbours import clusters
-from torch_gsbog.learn.routes import Route, RouteFinder
-from torch_gsbog.learn.sizes import lane_count
+from torch_gsbog.learn.prior.neighbours import clusters
+from torch_gsbog.learn.prior.shortest_paths import Route, RouteFinder
+from torch_gsbog.learn.sizes import column_count
 from torch_gsbog.ops.segments import segment_logsumexp
 from torch_gsbog.ops.walk import Walk
 
-# A detour gets a lane of its own if it saves some node this many nats.
-_WORTH_A_LANE = 4.0
+# A detour gets a column of its own if it saves some node this many nats.
+_WORTH_A_COLUMN = 4.0
 
 
 class Prior(NamedTuple):
-    """The fields of `FactoredPotential` that searches give, and how lanes map to terminals."""
+    """The fields of `FactoredPotential` that searches give, and how columns map to terminals."""
 
-    hops: Tensor  # [N, lanes]
-    offset: Tensor  # [N or 0, lanes]
+    hops: Tensor  # [N, columns]
+    offset: Tensor  # [N or 0, columns]
     reach: Tensor  # [steps, distances]
-    lane_group: Tensor  # [lanes]: the group of terminals that a lane leads to
+    column_group: Tensor  # [columns]: the group of terminals that a column leads to
     terminal_group: Tensor  # [terminals]
 
     @property
@@ -42,18 +42,18 @@ def build_prior(
     """The prior of a walk towards `terminals`; `log_prob` is the reference's, by slot."""
     finder = RouteFinder(walk, log_prob)
     ends = terminals.cpu().numpy()
-    lanes = lane_count(walk.num_nodes, walk.steps, len(ends))
-    group = np.arange(len(ends)) if len(ends) <= lanes else clusters(neighbours, ends, lanes)
+    columns = column_count(walk.num_nodes, walk.steps, len(ends))
+    group = np.arange(len(ends)) if len(ends) <= columns else clusters(neighbours, ends, columns)
     # Where the target is fixed, its scalings absorb any cost on the last level.
     end_cost = walk.node_cost_at(walk.steps)[terminals].cpu().numpy() * free_end
     end_cost = end_cost - end_cost.min()
 
     routes: list[Route] = []
-    lane_group: list[int] = []
+    column_group: list[int] = []
     for index in range(group.max() + 1):
         found = _routes(finder, ends[group == index], end_cost[group == index], walk.steps)
         routes += found
-        lane_group += [index] * len(found)
+        column_group += [index] * len(found)
 
     beyond = int(min(max(route.hops.max() for route in routes), walk.steps)) + 1
     hops = np.stack([np.where(r.hops < 0, beyond, np.minimum(r.hops, beyond)) for r in routes])
@@ -62,7 +62,7 @@ def build_prior(
         free = np.zeros(walk.num_nodes)
         offset = -np.stack([free if r.cost is None else r.cost for r in routes], axis=1)
     reach = _reach(finder, log_prob.exp().cpu().numpy(), hops, beyond, walk.steps)
-    fields = hops.T.astype(np.int32), offset, reach.numpy(), np.array(lane_group), group
+    fields = hops.T.astype(np.int32), offset, reach.numpy(), np.array(column_group), group
     return Prior(*(torch.from_numpy(np.ascontiguousarray(f)).to(walk.device) for f in fields))
 
 
@@ -75,11 +75,11 @@ def flat_prior(walk: Walk, terminals: Tensor) -> Prior:
 
 def _routes(finder: RouteFinder, ends: NDArray, end_cost: NDArray, steps: int) -> list[Route]:
     direct = finder.fewest_hops(ends, end_cost)
-    if direct.cost is None or np.ptp(direct.cost) <= _WORTH_A_LANE:
+    if direct.cost is None or np.ptp(direct.cost) <= _WORTH_A_COLUMN:
         return [direct]
     detour = finder.least_cost(ends, end_cost)
     saving = (direct.cost - detour.cost)[detour.hops <= steps]
-    return [direct, detour] if (saving > _WORTH_A_LANE).any() else [direct]
+    return [direct, detour] if (saving > _WORTH_A_COLUMN).any() else [direct]
 
 
 def _reach(finder: RouteFinder, prob: NDArray, hops: NDArray, beyond: int, steps: int) -> Tensor:
@@ -91,10 +91,10 @@ def _reach(finder: RouteFinder, prob: NDArray, hops: NDArray, beyond: int, steps
     size = beyond + 1
     tail, head, prob = finder.tail[finder.open], finder.head[finder.open], prob[finder.open]
     flow, nodes = np.zeros(size * size), np.zeros(size)
-    for lane in hops:
-        start = lane[tail].astype(np.int64)
-        flow += np.bincount(start * size + np.maximum(lane[head], start - 1), prob, size * size)
-        nodes += np.bincount(lane, minlength=size)
+    for column in hops:
+        start = column[tail].astype(np.int64)
+        flow += np.bincount(start * size + np.maximum(column[head], start - 1), prob, size * size)
+        nodes += np.bincount(column, minlength=size)
     # What is out of reach stays so.
     start, end = np.nonzero(flow.reshape(size, size)[:beyond])
     log_prob = torch.from_numpy(np.log(flow[start * size + end]) - np.log(nodes[start]))

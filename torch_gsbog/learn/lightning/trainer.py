@@ -11,8 +11,8 @@ from typing import Any
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 
-from torch_gsbog.learn.data import ProblemDataModule
-from torch_gsbog.learn.progress import ProgressLine
+from torch_gsbog.learn.lightning.data import ProblemDataModule
+from torch_gsbog.learn.lightning.progress import ProgressLine
 from torch_gsbog.learn.schedule import ITERATIONS_PER_EPOCH
 from torch_gsbog.problem import Problem
 

@@ -1,0 +1,1 @@
+"""The Lightning side: the module, its data, its trainer and its checkpoints."""

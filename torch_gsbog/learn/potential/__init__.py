@@ -1,0 +1,1 @@
+"""What is trained by gradients: the networks that give the potentials."""

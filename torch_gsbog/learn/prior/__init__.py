@@ -1,0 +1,1 @@
+"""What graph searches tell about the potentials before any training."""
