@@ -6,10 +6,10 @@
 namespace gsbog {
 
 struct Potential {
-  int64_t nodes, steps, lanes, distances, rank;
+  int64_t nodes, steps, columns, distances, rank;
   const double* table;
   const double* terminal;
-  const double* lane_weight;
+  const double* column_weight;
   const int32_t* hops;
   const double* offset;
   const double* reach;
@@ -22,24 +22,24 @@ struct Potential {
     return prior(level, node) + correction(level, node);
   }
 
-  GSBOG_INLINE const float* row(int64_t node) const { return coefficients + node * (rank + lanes); }
+  GSBOG_INLINE const float* row(int64_t node) const { return coefficients + node * (rank + columns); }
 
-  GSBOG_INLINE double lane(int64_t level, int64_t node, int64_t j) const {
-    const int64_t cell = node * lanes + j;
-    const double fixed = lane_weight[j] + (offset ? offset[cell] : 0.0);
+  GSBOG_INLINE double column(int64_t level, int64_t node, int64_t j) const {
+    const int64_t cell = node * columns + j;
+    const double fixed = column_weight[j] + (offset ? offset[cell] : 0.0);
     return fixed + reach[level * distances + hops[cell]] + row(node)[rank + j];
   }
 
   GSBOG_INLINE double prior(int64_t level, int64_t node) const {
     double top = kMinusInfinity;
-    for (int64_t j = 0; j < lanes; ++j) {
-      const double term = lane(level, node, j);
+    for (int64_t j = 0; j < columns; ++j) {
+      const double term = column(level, node, j);
       top = term > top ? term : top;
     }
     if (top == kMinusInfinity) return top;
     float total = 0;
-    for (int64_t j = 0; j < lanes; ++j) {
-      const float gap = float(lane(level, node, j) - top);
+    for (int64_t j = 0; j < columns; ++j) {
+      const float gap = float(column(level, node, j) - top);
       if (gap > -17.f) total += expf(gap);
     }
     return top + logf(total);

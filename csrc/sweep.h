@@ -5,15 +5,15 @@
 #include "walk.h"
 
 #if defined(_OPENMP) && !defined(__CUDACC__)
-#define GSBOG_EACH_LANE _Pragma("omp simd")
+#define GSBOG_EACH_COLUMN _Pragma("omp simd")
 #else
-#define GSBOG_EACH_LANE
+#define GSBOG_EACH_COLUMN
 #endif
 
 namespace gsbog {
 
 struct Sweep {
-  int64_t lanes, stride;
+  int64_t columns, stride;
   const int32_t* earliest;
   const int32_t* latest;
   double* arrival;
@@ -24,15 +24,15 @@ struct SweepStep {
   GSBOG_INLINE SweepStep(const Walk& walk, const Sweep& sweep, int64_t step)
       : step(step),
         slots(walk.slots),
-        lanes(sweep.lanes),
+        columns(sweep.columns),
         earliest(sweep.earliest),
         latest(sweep.latest),
         ptr(walk.ptr),
         head(walk.head),
         log_weight(walk.log_weight_at(step)),
         cost(walk.node_cost_at(step)),
-        next(sweep.arrival + (step + 1) % 2 * walk.nodes * lanes),
-        arrival(sweep.arrival + step % 2 * walk.nodes * lanes),
+        next(sweep.arrival + (step + 1) % 2 * walk.nodes * columns),
+        arrival(sweep.arrival + step % 2 * walk.nodes * columns),
         table_row(sweep.table && step % sweep.stride == 0
                       ? sweep.table + step / sweep.stride * walk.nodes
                       : nullptr) {}
@@ -41,40 +41,40 @@ struct SweepStep {
     return (earliest[node] <= step) & (step <= latest[node]);
   }
 
-  // For `Width` lanes from `lane` on, the node's potential as top + log total.
+  // For `Width` columns from `column` on, the node's potential as top + log total.
   template <int Width>
-  GSBOG_INLINE void weigh(int64_t node, int64_t lane, double* top, double* total) const {
+  GSBOG_INLINE void weigh(int64_t node, int64_t column, double* top, double* total) const {
     const int64_t begin = ptr[node], end = ptr[node + 1];
     double most[Width], sum[Width];
-    GSBOG_EACH_LANE
+    GSBOG_EACH_COLUMN
     for (int j = 0; j < Width; ++j) most[j] = kMinusInfinity, sum[j] = 0;
     for (int64_t slot = begin; slot < end; ++slot) {
-      const double *values = next + head[slot] * lanes + lane, weight = log_weight[slot];
-      GSBOG_EACH_LANE
+      const double *values = next + head[slot] * columns + column, weight = log_weight[slot];
+      GSBOG_EACH_COLUMN
       for (int j = 0; j < Width; ++j) {
         const double logit = weight + values[j];
         most[j] = logit > most[j] ? logit : most[j];
       }
     }
     for (int64_t slot = begin; slot < end; ++slot) {
-      const double *values = next + head[slot] * lanes + lane, weight = log_weight[slot];
-      GSBOG_EACH_LANE
+      const double *values = next + head[slot] * columns + column, weight = log_weight[slot];
+      GSBOG_EACH_COLUMN
       for (int j = 0; j < Width; ++j) sum[j] += exp_of_gap(weight + values[j] - most[j]);
     }
-    GSBOG_EACH_LANE
+    GSBOG_EACH_COLUMN
     for (int j = 0; j < Width; ++j) top[j] = most[j], total[j] = sum[j];
   }
 
   template <int Width>
-  GSBOG_INLINE void store(int64_t node, int64_t lane, const double* potential) const {
-    double* out = arrival + node * lanes + lane;
+  GSBOG_INLINE void store(int64_t node, int64_t column, const double* potential) const {
+    double* out = arrival + node * columns + column;
     const double own_cost = cost[node];
-    GSBOG_EACH_LANE
+    GSBOG_EACH_COLUMN
     for (int j = 0; j < Width; ++j) out[j] = potential[j] - own_cost;
     if (Width == 1 && table_row) table_row[node] = potential[0];
   }
 
-  const int64_t step, slots, lanes;
+  const int64_t step, slots, columns;
   const int32_t *const earliest, *const latest;
   const int64_t* const ptr;
   const int32_t* const head;

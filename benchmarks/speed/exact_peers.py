@@ -28,7 +28,7 @@ def sparse_sinkhorn(instance: Instance, tol: float) -> float:
 
 
 def damped_fixed_point(instance: Instance, weight: float, tol: float, damping: float) -> float:
-    """The objective under congestion. Each iteration fits the scalings on a lane for each target,
+    """The objective under congestion. Each iteration fits the scalings on a column for each target,
     and moves the density a share `damping` of the way to the marginals.
 
     It stops on the same measure of the prices' error as `solve`.
@@ -37,14 +37,16 @@ def damped_fixed_point(instance: Instance, weight: float, tol: float, damping: f
     back, sources, targets = step.T.tocsr(), source.nonzero()[0], target.nonzero()[0]
     stiffness = weight / instance.steps * ((source == 0) & (target == 0))
     density, scaling = np.zeros((instance.steps, len(source))), np.ones(len(targets))
-    lanes = np.zeros((instance.steps + 1, len(source), len(targets)))
-    lanes[-1, targets, np.arange(len(targets))] = 1
+    columns = np.zeros((instance.steps + 1, len(source), len(targets)))
+    columns[-1, targets, np.arange(len(targets))] = 1
     while True:
         discount = np.exp(-stiffness * density)
         for k in reversed(range(instance.steps)):
-            np.multiply(step @ lanes[k + 1], discount[k, :, None], out=lanes[k])
-        scaling = _small_sinkhorn(lanes[0, sources], source[sources], target[targets], scaling, tol)
-        potential = lanes[:-1] @ scaling
+            np.multiply(step @ columns[k + 1], discount[k, :, None], out=columns[k])
+        scaling = _small_sinkhorn(
+            columns[0, sources], source[sources], target[targets], scaling, tol
+        )
+        potential = columns[:-1] @ scaling
         mass, arriving = np.empty_like(density), _ratio(source, potential[0])
         for k in range(instance.steps):
             mass[k] = arriving * potential[k]

@@ -13,7 +13,7 @@ from benchmarks import instances
 from benchmarks.instances import Instance
 from benchmarks.measure import Timing, isolated, show_table, timed
 from torch_gsbog.exact import solve
-from torch_gsbog.ops.sweep import Span, sweep_lanes
+from torch_gsbog.ops.sweep import Span, sweep_columns
 
 # Nodes, edges and steps, and the base and the tenfold problem along each of them.
 _TENFOLD = {
@@ -86,13 +86,13 @@ def bandwidth() -> None:
     rows = [["memory: a = b + 2c", triad, "", f"{3 * left.nbytes / triad.median / 1e9:.1f}"]]
     for graph in ("grid", "random"):
         walk = _million(graph, steps=40).problem().walk
-        for lanes in (1, 12):
-            nodes = torch.arange(lanes)
-            sweep = timed(partial(sweep_lanes, walk, Span.whole(walk), nodes, nodes), 3, False)
-            per_step = walk.num_slots * (4 + 8 + 8 * lanes) + walk.num_nodes * (25 + 8 * lanes)
+        for columns in (1, 12):
+            nodes = torch.arange(columns)
+            sweep = timed(partial(sweep_columns, walk, Span.whole(walk), nodes, nodes), 3, False)
+            per_step = walk.num_slots * (4 + 8 + 8 * columns) + walk.num_nodes * (25 + 8 * columns)
             per_move = f"{sweep.median / walk.steps / walk.num_slots * 1e9:.2f}"
             speed = f"{per_step * walk.steps / sweep.median / 1e9:.1f}"
-            rows.append([f"{graph}, {lanes} lanes, 40 steps", sweep, per_move, speed])
+            rows.append([f"{graph}, {columns} columns, 40 steps", sweep, per_move, speed])
     show_table("exact_bandwidth", ["work", "time", "ns a move", "GB/s"], rows)
 
 

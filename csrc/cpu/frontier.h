@@ -40,7 +40,7 @@ class Frontier : public NodeList {
     const int64_t count = size();
     potential.resize(count);
     value.resize(count);
-    if (kWithShares) shares.resize(count * field.lanes);
+    if (kWithShares) shares.resize(count * field.columns);
     if (field.table || level == field.steps) {
       for (int64_t i = known; i < count; ++i) potential[i] = field.at(level, nodes()[i]);
     } else {
@@ -53,23 +53,23 @@ class Frontier : public NodeList {
   }
 
   std::vector<double> potential, value;
-  std::vector<float> shares;  // [nodes, lanes]: each lane's part in the potential
+  std::vector<float> shares;  // [nodes, columns]: each column's part in the potential
 
  private:
   static constexpr int64_t kBlock = 32;
 
   static GSBOG_INLINE void prefetch(const Potential& field, int64_t node) {
     prefetch_span(field.row(node), field.row(node + 1));
-    prefetch_span(field.hops + node * field.lanes, field.hops + (node + 1) * field.lanes);
+    prefetch_span(field.hops + node * field.columns, field.hops + (node + 1) * field.columns);
   }
 
   // `Potential::at`, vectorised across a block of nodes.
   template <bool kWithShares>
   GSBOG_INLINE void evaluate_block(const Potential& field, int64_t level, int64_t first,
                                    int64_t count) {
-    const int64_t lanes = field.lanes;
-    terms_.resize(lanes * kBlock);
-    parts_.resize(lanes * kBlock);
+    const int64_t columns = field.columns;
+    terms_.resize(columns * kBlock);
+    parts_.resize(columns * kBlock);
     double* __restrict terms = terms_.data();
     float* __restrict parts = parts_.data();
     double top[kBlock];
@@ -78,15 +78,15 @@ class Frontier : public NodeList {
     for (int64_t i = 0; i < count; ++i) {
       const int64_t node = nodes()[first + i];
       if (first + i + kAhead < size()) prefetch(field, nodes()[first + i + kAhead]);
-      for (int64_t j = 0; j < lanes; ++j) terms[j * kBlock + i] = field.lane(level, node, j);
+      for (int64_t j = 0; j < columns; ++j) terms[j * kBlock + i] = field.column(level, node, j);
       potential[first + i] = field.correction(level, node);
     }
-    for (int64_t j = 0; j < lanes; ++j) {
+    for (int64_t j = 0; j < columns; ++j) {
       for (int64_t i = 0; i < kBlock; ++i) {
         top[i] = terms[j * kBlock + i] > top[i] ? terms[j * kBlock + i] : top[i];
       }
     }
-    for (int64_t j = 0; j < lanes; ++j) {
+    for (int64_t j = 0; j < columns; ++j) {
       for (int64_t i = 0; i < kBlock; ++i) {
         total[i] += parts[j * kBlock + i] = fast_exp(float(terms[j * kBlock + i] - top[i]));
       }
@@ -99,8 +99,8 @@ class Frontier : public NodeList {
       potential[first + i] += top[i];
       if (!kWithShares) continue;
       const float scale = 1 / total[i];
-      float* __restrict out = shares.data() + (first + i) * lanes;
-      for (int64_t j = 0; j < lanes; ++j) out[j] = parts[j * kBlock + i] * scale;
+      float* __restrict out = shares.data() + (first + i) * columns;
+      for (int64_t j = 0; j < columns; ++j) out[j] = parts[j * kBlock + i] * scale;
     }
   }
 

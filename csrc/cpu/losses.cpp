@@ -40,7 +40,7 @@ struct Level : Frontier {
   }
 
   static GSBOG_INLINE void prefetch_slopes(const Potential& field, int64_t node, const Outputs& out) {
-    const int64_t width = field.rank + field.lanes;
+    const int64_t width = field.rank + field.columns;
     const float* slopes = out.coefficients + std::max(out.row[node], 0) * width;
     prefetch_span(slopes, slopes + width);
     prefetch_span(field.row(node), field.row(node) + field.rank);
@@ -48,7 +48,7 @@ struct Level : Frontier {
 
   // The chain rule, from the potentials to their factors.
   GSBOG_INLINE void flush(const Potential& field, int64_t level, const Outputs& out) const {
-    const int64_t rank = field.rank, lanes = field.lanes;
+    const int64_t rank = field.rank, columns = field.columns;
     const float* __restrict basis = field.basis + level * rank;
     float* __restrict basis_slope = out.basis + level * rank;
     for (int64_t i = 0; i < size(); ++i) {
@@ -57,13 +57,13 @@ struct Level : Frontier {
       const float amount = slope[i];
       if (amount == 0 || row < 0) continue;
       const float* __restrict coefficients = field.row(nodes()[i]);
-      const float* __restrict share = shares.data() + i * lanes;
-      float* __restrict target = out.coefficients + row * (rank + lanes);
+      const float* __restrict share = shares.data() + i * columns;
+      float* __restrict target = out.coefficients + row * (rank + columns);
       for (int64_t r = 0; r < rank; ++r) {
         target[r] += amount * basis[r];
         basis_slope[r] += amount * coefficients[r];
       }
-      for (int64_t j = 0; j < lanes; ++j) target[rank + j] += amount * share[j];
+      for (int64_t j = 0; j < columns; ++j) target[rank + j] += amount * share[j];
     }
   }
 };

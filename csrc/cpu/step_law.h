@@ -42,7 +42,7 @@ class ArrivalValues {
       : walk_(walk),
         potential_(potential),
         heads_(potential.table ? 0 : walk.nodes),
-        terms_(potential.lanes) {}
+        terms_(potential.columns) {}
 
   GSBOG_INLINE void prepare(int64_t level, const std::vector<int32_t>& nodes) {
     cost_ = walk_.node_cost_at(level);
@@ -60,7 +60,7 @@ class ArrivalValues {
       for (int32_t node : block_of(heads_.nodes(), first + 2 * kBlock)) {
         __builtin_prefetch(potential_.row(node));
         __builtin_prefetch(potential_.row(node + 1) - 1);
-        __builtin_prefetch(potential_.hops + node * potential_.lanes);
+        __builtin_prefetch(potential_.hops + node * potential_.columns);
       }
       evaluate(level, first);
     }
@@ -76,8 +76,8 @@ class ArrivalValues {
     const auto nodes = block_of(heads_.nodes(), first);
     Block top, total, correction;
     GSBOG_ACROSS_BLOCK(j) top.at[j] = kMinusInfinity, total.at[j] = 0;
-    for (int64_t lane = 0; lane < potential_.lanes; ++lane) {
-      for (int j = 0; j < kBlock; ++j) terms_[lane].at[j] = potential_.lane(level, nodes[j], lane);
+    for (int64_t column = 0; column < potential_.columns; ++column) {
+      for (int j = 0; j < kBlock; ++j) terms_[column].at[j] = potential_.column(level, nodes[j], column);
     }
     for (int j = 0; j < kBlock; ++j) correction.at[j] = correct(level, nodes[j]);
     for (const Block& term : terms_) {

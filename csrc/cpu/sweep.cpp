@@ -5,7 +5,7 @@ using namespace gsbog;
 
 namespace {
 
-// One lane leaves nothing to vectorise within a node, so the tile's moves are laid end to end.
+// One column leaves nothing to vectorise within a node, so the tile's moves are laid end to end.
 GSBOG_INLINE void weigh_together(const SweepStep& step, const int32_t* nodes, int64_t count,
                                  double* terms, double* top, double* total) {
   const auto logit = [&](int64_t slot) { return step.log_weight[slot] + step.next[step.head[slot]]; };
@@ -28,28 +28,28 @@ GSBOG_INLINE void weigh_together(const SweepStep& step, const int32_t* nodes, in
   }
 }
 
-template <int Lanes>
-GSBOG_INLINE void sweep_lanes(const SweepStep& step, const Tile& tile, double* terms) {
+template <int Columns>
+GSBOG_INLINE void sweep_columns(const SweepStep& step, const Tile& tile, double* terms) {
   int32_t nodes[Tile::kSize];
   const int64_t count = tile.list(step, nodes);
-  alignas(64) double top[Tile::kSize * Lanes], total[Tile::kSize * Lanes];
-  if constexpr (Lanes == 1) {
+  alignas(64) double top[Tile::kSize * Columns], total[Tile::kSize * Columns];
+  if constexpr (Columns == 1) {
     weigh_together(step, nodes, count, terms, top, total);
   } else {
     const bool far = outgrows_cache(step.slots);
     for (int64_t i = 0; i < count; ++i) {
       for (int64_t slot = step.ptr[nodes[i]]; far && slot < step.ptr[nodes[i] + 1]; ++slot) {
-        prefetch_ahead<Lanes>(step, slot);
+        prefetch_ahead<Columns>(step, slot);
       }
-      step.weigh<Lanes>(nodes[i], 0, top + i * Lanes, total + i * Lanes);
+      step.weigh<Columns>(nodes[i], 0, top + i * Columns, total + i * Columns);
     }
   }
-  for (int64_t j = 0; j < count * Lanes; ++j) top[j] += log_of_sum(total[j]);
-  for (int64_t i = 0; i < count; ++i) step.store<Lanes>(nodes[i], 0, top + i * Lanes);
+  for (int64_t j = 0; j < count * Columns; ++j) top[j] += log_of_sum(total[j]);
+  for (int64_t i = 0; i < count; ++i) step.store<Columns>(nodes[i], 0, top + i * Columns);
 }
 
 GSBOG_VECTORISED void sweep_tile(const SweepStep step, const Tile& tile, double* terms) {
-  GSBOG_WITH_LANES(step.lanes, sweep_lanes, step, tile, terms);
+  GSBOG_WITH_COLUMNS(step.columns, sweep_columns, step, tile, terms);
 }
 
 int64_t most_slots_of_a_tile(const Walk& walk) {
@@ -66,7 +66,7 @@ GSBOG_EXPORT int gsbog_sweep(const Walk* walk, const Sweep* sweep, int64_t first
                              int64_t threads) try {
   const Tiling tiling(*walk, *sweep, threads);
   last = sweep_while_in_range(*walk, *sweep, tiling, first, last);
-  const int64_t room = sweep->lanes == 1 ? most_slots_of_a_tile(*walk) : 0;
+  const int64_t room = sweep->columns == 1 ? most_slots_of_a_tile(*walk) : 0;
   std::vector<double> terms(tiling.parts() * room);
   for (int64_t index = last - 1; index >= first; --index) {
     const SweepStep step(*walk, *sweep, index);

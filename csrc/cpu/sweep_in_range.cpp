@@ -66,29 +66,29 @@ struct Scale {
   double *weight, *discount;
 };
 
-template <int Lanes>
-GSBOG_INLINE void multiply_lanes(const SweepStep& step, const Tile& tile, const Scale scale,
+template <int Columns>
+GSBOG_INLINE void multiply_columns(const SweepStep& step, const Tile& tile, const Scale scale,
                                  TileState& state) {
   int32_t nodes[Tile::kSize];
   const int64_t count = tile.list(step, nodes);
   state.weights.update(step.log_weight, 1, step.ptr[tile.first], step.ptr[tile.last], scale.weight);
   state.discounts.update(step.cost, -1, tile.first, tile.last, scale.discount);
-  alignas(64) double sums[Tile::kSize * Lanes];
+  alignas(64) double sums[Tile::kSize * Columns];
   for (int64_t i = 0; i < count; ++i) {
     const int64_t node = nodes[i];
-    double sum[Lanes] = {};
+    double sum[Columns] = {};
     for (int64_t slot = step.ptr[node]; slot < step.ptr[node + 1]; ++slot) {
-      if (outgrows_cache(step.slots)) prefetch_ahead<Lanes>(step, slot);
-      const double *values = step.next + step.head[slot] * int64_t(Lanes), weight = scale.weight[slot];
-      GSBOG_EACH_LANE
-      for (int j = 0; j < Lanes; ++j) sum[j] += weight * values[j];
+      if (outgrows_cache(step.slots)) prefetch_ahead<Columns>(step, slot);
+      const double *values = step.next + step.head[slot] * int64_t(Columns), weight = scale.weight[slot];
+      GSBOG_EACH_COLUMN
+      for (int j = 0; j < Columns; ++j) sum[j] += weight * values[j];
     }
-    double *arrival = step.arrival + node * Lanes, factor = scale.factor * scale.discount[node];
-    GSBOG_EACH_LANE
-    for (int j = 0; j < Lanes; ++j) sums[i * Lanes + j] = sum[j], arrival[j] = factor * sum[j];
+    double *arrival = step.arrival + node * Columns, factor = scale.factor * scale.discount[node];
+    GSBOG_EACH_COLUMN
+    for (int j = 0; j < Columns; ++j) sums[i * Columns + j] = sum[j], arrival[j] = factor * sum[j];
   }
-  state.values = range_above(0, 1, sums, count * Lanes);
-  if (Lanes == 1 && step.table_row) {
+  state.values = range_above(0, 1, sums, count * Columns);
+  if (Columns == 1 && step.table_row) {
     for (int64_t i = 0; i < count; ++i) sums[i] = log_in_range(sums[i]) + scale.shift;
     for (int64_t i = 0; i < count; ++i) step.table_row[nodes[i]] = sums[i];
   }
@@ -96,15 +96,15 @@ GSBOG_INLINE void multiply_lanes(const SweepStep& step, const Tile& tile, const 
 
 GSBOG_VECTORISED void multiply_tile(const SweepStep step, const Tile& tile, const Scale scale,
                                     TileState& state) {
-  GSBOG_WITH_LANES(step.lanes, multiply_lanes, step, tile, scale, state);
+  GSBOG_WITH_COLUMNS(step.columns, multiply_columns, step, tile, scale, state);
 }
 
 // A tile's values at one level, and in the buffer of the levels next to it.
 struct Rows {
   Rows(const Walk& walk, const Sweep& sweep, const Tile& tile, int64_t level)
-      : size((tile.last - tile.first) * sweep.lanes),
-        values(sweep.arrival + (level % 2 * walk.nodes + tile.first) * sweep.lanes),
-        others(sweep.arrival + ((level + 1) % 2 * walk.nodes + tile.first) * sweep.lanes) {}
+      : size((tile.last - tile.first) * sweep.columns),
+        values(sweep.arrival + (level % 2 * walk.nodes + tile.first) * sweep.columns),
+        others(sweep.arrival + ((level + 1) % 2 * walk.nodes + tile.first) * sweep.columns) {}
 
   int64_t size;
   double *values, *others;
@@ -112,9 +112,9 @@ struct Rows {
 
 // What nodes that the level does not need hold is left over from later levels.
 void clear_unneeded(const Sweep& sweep, const Tile& tile, int64_t level, double* values) {
-  for (int64_t node = tile.first; node < tile.last; ++node, values += sweep.lanes) {
+  for (int64_t node = tile.first; node < tile.last; ++node, values += sweep.columns) {
     if (level < sweep.earliest[node] || level > sweep.latest[node]) {
-      std::fill_n(values, sweep.lanes, kMinusInfinity);
+      std::fill_n(values, sweep.columns, kMinusInfinity);
     }
   }
 }

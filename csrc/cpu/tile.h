@@ -54,7 +54,7 @@ class Tiling {
     for (int64_t node = 0; node < walk.nodes; node += Tile::kSize) {
       tiles_.emplace_back(walk, sweep, node);
     }
-    parts_ = std::clamp(std::min(size(), walk.slots * sweep.lanes / 8192), int64_t(1), threads);
+    parts_ = std::clamp(std::min(size(), walk.slots * sweep.columns / 8192), int64_t(1), threads);
   }
 
   int64_t size() const { return tiles_.size(); }
@@ -78,20 +78,20 @@ class Tiling {
 };
 
 // Asks for the values that a move some way on will read, since they may lie anywhere in memory.
-template <int Lanes>
+template <int Columns>
 GSBOG_INLINE void prefetch_ahead(const SweepStep& step, int64_t slot) {
   constexpr int64_t kAhead = 32;
-  const double* values = step.next + step.head[std::min(slot + kAhead, step.slots - 1)] * int64_t(Lanes);
+  const double* values = step.next + step.head[std::min(slot + kAhead, step.slots - 1)] * int64_t(Columns);
   __builtin_prefetch(values, 0, 2);
-  if (Lanes > 8) __builtin_prefetch(values + Lanes - 1, 0, 2);
+  if (Columns > 8) __builtin_prefetch(values + Columns - 1, 0, 2);
 }
 
-// Calls `function<Lanes>(...)` with the number of lanes as a constant.
-#define GSBOG_WITH_LANES(lanes, function, ...)  \
-  ((lanes) == 1    ? function<1>(__VA_ARGS__)   \
-   : (lanes) == 4  ? function<4>(__VA_ARGS__)   \
-   : (lanes) == 8  ? function<8>(__VA_ARGS__)   \
-   : (lanes) == 12 ? function<12>(__VA_ARGS__)  \
+// Calls `function<Columns>(...)` with the number of columns as a constant.
+#define GSBOG_WITH_COLUMNS(columns, function, ...)  \
+  ((columns) == 1    ? function<1>(__VA_ARGS__)   \
+   : (columns) == 4  ? function<4>(__VA_ARGS__)   \
+   : (columns) == 8  ? function<8>(__VA_ARGS__)   \
+   : (columns) == 12 ? function<12>(__VA_ARGS__)  \
                    : function<16>(__VA_ARGS__))
 
 // Sweeps on plain numbers for as long as none can underflow, and returns the level reached.

@@ -1,5 +1,5 @@
-// The backward sweep: a launch for each step, and a thread for each lane of each node.
-// A node's lanes are adjacent threads, so their reads of a neighbour's values coalesce.
+// The backward sweep: a launch for each step, and a thread for each column of each node.
+// A node's columns are adjacent threads, so their reads of a neighbour's values coalesce.
 #include "cuda/launch.h"
 #include "sweep.h"
 
@@ -10,14 +10,14 @@ GSBOG_EXPORT int gsbog_sweep(const Walk* host_walk, const Sweep* host_sweep, int
   const Walk walk = *host_walk;
   const Sweep sweep = *host_sweep;
   for (int64_t index = last - 1; index >= first; --index) {
-    const int status = launch(walk.nodes * sweep.lanes, stream, [=] GSBOG_BODY(int64_t i) {
+    const int status = launch(walk.nodes * sweep.columns, stream, [=] GSBOG_BODY(int64_t i) {
       const SweepStep step(walk, sweep, index);
-      const int64_t node = i / sweep.lanes, lane = i % sweep.lanes;
+      const int64_t node = i / sweep.columns, column = i % sweep.columns;
       if (!step.needs(node)) return;
       double top, total;
-      step.weigh<1>(node, lane, &top, &total);
+      step.weigh<1>(node, column, &top, &total);
       const double potential = top + log_of_sum(total);
-      step.store<1>(node, lane, &potential);
+      step.store<1>(node, column, &potential);
     });
     if (status != kOk) return status;
   }

@@ -97,7 +97,7 @@ def sinkhorn_coupling(kernel, source, target):
     return coupling
 
 
-@pytest.mark.parametrize("method", ["Anderson", "lanes", "Newton on the chain"])
+@pytest.mark.parametrize("method", ["Anderson", "columns", "Newton on the chain"])
 def test_pot_on_dense_marginals(method, monkeypatch):
     data = instances.grid_graph(9)
     data.rate = torch.full((data.num_edges,), 2.0)
@@ -108,8 +108,8 @@ def test_pot_on_dense_marginals(method, monkeypatch):
     if method != "Anderson":
         gave_up = methods.Fit(torch.zeros(81).double(), 1.0)
         monkeypatch.setattr(methods, "accelerated_sinkhorn", lambda *_: gave_up)
-    if method != "lanes":
-        monkeypatch.setattr(methods, "_MOST_LANES", 0)
+    if method != "columns":
+        monkeypatch.setattr(methods, "_MOST_COLUMNS", 0)
     kernel = np.linalg.matrix_power(step_matrix(case), case.steps)
     coupling = solve(as_problem(case), tol=1e-9).coupling().to_dense()
     np.testing.assert_allclose(coupling, sinkhorn_coupling(kernel, source, case.target), atol=1e-8)

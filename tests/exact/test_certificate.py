@@ -12,10 +12,10 @@ from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import TablePotential
 
 
-@pytest.mark.parametrize("lanes", [0, 512])
+@pytest.mark.parametrize("columns", [0, 512])
 @pytest.mark.parametrize("costs", [("node",), ("congestion",), ("terminal", "congestion")])
-def test_the_bound_of_a_spoilt_policy_is_never_above_the_optimum(costs, lanes, monkeypatch):
-    monkeypatch.setattr(certificate, "_MOST_LANES", lanes)
+def test_the_bound_of_a_spoilt_policy_is_never_above_the_optimum(costs, columns, monkeypatch):
+    monkeypatch.setattr(certificate, "_MOST_COLUMNS", columns)
     torch.manual_seed(0)
     problems = as_problem(random_case(1, costs=costs)), with_binding_capacity(1, costs[-1:])[1]
     for problem in problems:

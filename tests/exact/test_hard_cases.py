@@ -15,7 +15,7 @@ from torch_gsbog import ConvergenceError, InfeasibleError, Problem
 from torch_gsbog.costs import Capacity, Congestion, EdgeCost, NodeCost, TerminalCost
 from torch_gsbog.exact import progress, solve
 from torch_gsbog.ops import sweep
-from torch_gsbog.problem import capacity
+from torch_gsbog.problem.feasibility import capacity
 
 
 def solved(problem, tol=1e-6):

@@ -11,15 +11,15 @@ def with_holes(*shape):
     return values.masked_fill(torch.rand(shape) < 0.3, -torch.inf)
 
 
-def factored(nodes, steps, offset, lanes=3):
+def factored(nodes, steps, offset, columns=3):
     rank = 5 if offset else 8  # with and without whole vectors
     return FactoredPotential(
         terminal=with_holes(nodes),
-        lane_weight=torch.randn(lanes, dtype=torch.float64),
-        hops=torch.randint(6, (nodes, lanes), dtype=torch.int32),
-        offset=with_holes(nodes if offset else 0, lanes),
+        column_weight=torch.randn(columns, dtype=torch.float64),
+        hops=torch.randint(6, (nodes, columns), dtype=torch.int32),
+        offset=with_holes(nodes if offset else 0, columns),
         reach=with_holes(steps, 6),
-        coefficients=torch.randn(nodes, rank + lanes),
+        coefficients=torch.randn(nodes, rank + columns),
         basis=torch.randn(steps, rank),
     )
 

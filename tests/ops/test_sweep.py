@@ -11,7 +11,7 @@ from torch_gsbog.ops.advance import advance
 from torch_gsbog.ops.chain import trace
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import TablePotential
-from torch_gsbog.ops.sweep import Span, sweep_lanes, sweep_table
+from torch_gsbog.ops.sweep import Span, sweep_columns, sweep_table
 from torch_gsbog.ops.walk import Walk
 
 
@@ -39,7 +39,7 @@ def results(walk):
     nodes, span = torch.arange(walk.num_nodes, device=walk.device), Span.whole(walk)
     terminal = (nodes % 5).double().log()
     tables = [sweep_table(walk, span, terminal, stride) for stride in (1, 4)]
-    return tables, [sweep_lanes(walk, span, nodes, nodes[:lanes]) for lanes in (3, 8, 10, 17)]
+    return tables, [sweep_columns(walk, span, nodes, nodes[:columns]) for columns in (3, 8, 10, 17)]
 
 
 def assert_agree(left, right):
@@ -81,14 +81,14 @@ def test_a_sweep_in_many_calls_is_the_same(walk, monkeypatch):
 
 def test_the_reversed_walk_weighs_paths_alike(walk):
     starts, ends, span = torch.arange(5), torch.arange(20, 27), Span.whole(walk)
-    backwards = sweep_lanes(walk.reverse(), span, ends, starts)
-    assert_agree(sweep_lanes(walk, span, starts, ends), backwards.T)
+    backwards = sweep_columns(walk.reverse(), span, ends, starts)
+    assert_agree(sweep_columns(walk, span, starts, ends), backwards.T)
 
 
-@pytest.mark.parametrize("lanes, stride, last", [(5, 1, 9), (1, 0, 9), (1, 1, 10)])
-def test_the_kernel_refuses_what_it_cannot_index(lanes, stride, last):
+@pytest.mark.parametrize("columns, stride, last", [(5, 1, 9), (1, 0, 9), (1, 1, 10)])
+def test_the_kernel_refuses_what_it_cannot_index(columns, stride, last):
     walk = rough_walk(1.0)
-    arrival, table = torch.zeros(2, 600, lanes).double(), torch.zeros(0, 600).double()
+    arrival, table = torch.zeros(2, 600, columns).double(), torch.zeros(0, 600).double()
     with pytest.raises(ValueError, match="A sweep takes"):
         torch.ops.torch_gsbog.sweep(
             list(walk), list(Span.whole(walk)), arrival, table, stride, 0, last

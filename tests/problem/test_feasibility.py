@@ -13,7 +13,7 @@ from torch_gsbog import InfeasibleError, Problem
 from torch_gsbog.costs import Capacity, EdgeCost, NodeCost, TerminalCost
 from torch_gsbog.io import read_graph
 from torch_gsbog.ops.native import scatter_kernels
-from torch_gsbog.problem import transport
+from torch_gsbog.problem.feasibility import transport
 
 INF = float("inf")
 

@@ -16,8 +16,8 @@ from torch_gsbog.ops.sweep import sweep_table
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
-# The best scaling is found afresh where the sweep with lanes takes about a second, or has few.
-_LANE_TERMS, _FEW_LANES, _MOST_LANES, _MOST_PAIRS = 2**30, 16, 512, 2**24
+# The best scaling is found afresh where the sweep with columns takes about a second, or has few.
+_COLUMN_TERMS, _FEW_COLUMNS, _MOST_COLUMNS, _MOST_PAIRS = 2**30, 16, 512, 2**24
 
 
 def slot_tolls(problem: Problem, walk: Walk) -> Tensor | None:
@@ -46,7 +46,7 @@ def dual_bound(problem: Problem, policy: WindowedPolicy, optimal: bool) -> float
         walk = walk._replace(log_weight=walk.log_weight[walk.weight_row] - tolls, weight_row=steps)
 
     scaling = _last_level(policy, ends.targets).nan_to_num(0, 0, 0)
-    if not optimal and _affords_lanes(ends, walk):
+    if not optimal and _affords_columns(ends, walk):
         log_kernel = ends.log_kernel(walk)
         scaling = fit_scaling(log_kernel, ends.supply, ends.demand, 1e-6).scaling
         return ends.dual_value(scaling, (log_kernel + scaling).logsumexp(1)) - penalty
@@ -78,6 +78,6 @@ def _last_level(policy: WindowedPolicy, nodes: Tensor) -> Tensor:
     return window.potential.at(window.walk.steps, nodes)
 
 
-def _affords_lanes(ends: Ends, walk: Walk) -> bool:
-    most = min(max(_LANE_TERMS // (walk.steps * walk.num_slots), _FEW_LANES), _MOST_LANES)
-    return 0 < ends.lanes <= most and ends.pairs <= _MOST_PAIRS
+def _affords_columns(ends: Ends, walk: Walk) -> bool:
+    most = min(max(_COLUMN_TERMS // (walk.steps * walk.num_slots), _FEW_COLUMNS), _MOST_COLUMNS)
+    return 0 < ends.columns <= most and ends.pairs <= _MOST_PAIRS

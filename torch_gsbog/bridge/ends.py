@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from torch_gsbog.ops.sweep import OnProgress, Span, sweep_lanes
+from torch_gsbog.ops.sweep import OnProgress, Span, sweep_columns
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
@@ -40,8 +40,8 @@ class Ends:
         return len(self.targets) == 0
 
     @property
-    def lanes(self) -> int:
-        """How many lanes `log_kernel` takes."""
+    def columns(self) -> int:
+        """How many columns `log_kernel` takes."""
         return min(len(self.sources), len(self.targets))
 
     @property
@@ -55,11 +55,11 @@ class Ends:
 
     def log_kernel(self, walk: Walk, on_progress: OnProgress | None = None) -> Tensor:
         """The log weight of all paths between each source and each target."""
-        # Reversing the walk takes as long as a few lanes.
+        # Reversing the walk takes as long as a few columns.
         if len(self.targets) <= len(self.sources) + 8:
-            return sweep_lanes(walk, self.span, self.sources, self.targets, on_progress)
+            return sweep_columns(walk, self.span, self.sources, self.targets, on_progress)
         span = self.span.reverse(walk.steps)
-        return sweep_lanes(walk.reverse(), span, self.targets, self.sources, on_progress).T
+        return sweep_columns(walk.reverse(), span, self.targets, self.sources, on_progress).T
 
     def log_weights(self, walk: Walk, table: Tensor) -> Tensor:
         """The log weight of all paths from each source, given the swept potential."""

@@ -42,9 +42,9 @@ def end_to_end(policy: WindowedPolicy, source: Tensor) -> Tensor:
         for window, step in each_step(policy):
             by_move = policy.walk.by_move(slot_probabilities(window, step))
             mass = _gather(incoming, by_move[incoming.move], mass)
-        end, lane = mass.nonzero().T
-        indices.append(torch.stack([starts[lane], end]))
-        values.append(mass[end, lane])
+        end, column = mass.nonzero().T
+        indices.append(torch.stack([starts[column], end]))
+        values.append(mass[end, column])
     return sparse_square(torch.cat(indices, dim=1), torch.cat(values), size)
 
 

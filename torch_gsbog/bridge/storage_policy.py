@@ -13,6 +13,7 @@ from torch_gsbog.problem.checks import as_count
 
 _POTENTIALS = {"table": TablePotential, "factored": FactoredPotential}
 _WEIGHTS = ("log_weight", "weight_row", "node_cost", "cost_row")
+_STORED_NAMES = {"column_weight": "lane_weight"}
 
 
 def pack_policy(policy: WindowedPolicy) -> dict[str, Any]:
@@ -26,7 +27,8 @@ def pack_policy(policy: WindowedPolicy) -> dict[str, Any]:
     if not isinstance(policy, Policy):
         raise TypeError(f"The file format has no place for a {type(policy).__name__}.")
     kind = next(name for name, form in _POTENTIALS.items() if isinstance(policy.potential, form))
-    parts = {name: stored(part) for name, part in policy.potential._asdict().items()}
+    fields = policy.potential._asdict()
+    parts = {_STORED_NAMES.get(name, name): stored(part) for name, part in fields.items()}
     return {**saved, "kind": kind, "potential": parts}
 
 
@@ -42,6 +44,7 @@ def unpack_policy(saved: dict[str, Any], problem: Problem) -> WindowedPolicy:
         windows = walk.window(0, math.ceil(walk.steps / stride))
         validate_potential(TablePotential(saved["checkpoints"]), windows)
         return CheckpointedPolicy(walk, saved["checkpoints"], stride)
-    potential = _POTENTIALS[saved["kind"]](**saved["potential"])
+    form, parts = _POTENTIALS[saved["kind"]], saved["potential"]
+    potential = form(*(parts[_STORED_NAMES.get(name, name)] for name in form._fields))
     validate_potential(potential, walk)
     return Policy(walk, potential)

@@ -112,7 +112,7 @@ class Dual:
         return self.ends.dual_value(point.scaling, log_weights) - penalty.item()
 
     def rescaled(self, point: Multipliers, tol: float) -> tuple[Multipliers, Tensor]:
-        """The same charges with their best scaling, and the curvature in that, from lanes."""
+        """The same charges with their best scaling, and the curvature in that, from columns."""
         ends = self.ends
         log_kernel = ends.log_kernel(self.walk_at(point), self.progress.swept)
         fit = fit_scaling(log_kernel, ends.supply, ends.demand, tol, point.scaling)

@@ -7,7 +7,7 @@ from torch_gsbog.bridge.ends import Ends
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.exact.dual import Charges, Dual, Multipliers
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.capacity import overloaded
+from torch_gsbog.problem.feasibility.capacity import overloaded
 from torch_gsbog.problem.graph import describe_nodes
 
 # Charges this large drown the entropy of the paths.

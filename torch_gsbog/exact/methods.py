@@ -22,12 +22,12 @@ from torch_gsbog.ops.sweep import Span
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
-# This many lanes cost about as much as a dozen of Sinkhorn's iterations.
-_FEW_LANES = 64
-# With more than this, lanes are sure but slow, so Newton's method on the graph is tried first.
-_MANY_LANES, _TRIAL_ITERATIONS = 1024, 150
+# This many columns cost about as much as a dozen of Sinkhorn's iterations.
+_FEW_COLUMNS = 64
+# With more than this, columns are sure but slow, so Newton's method on the graph is tried first.
+_MANY_COLUMNS, _TRIAL_ITERATIONS = 1024, 150
 # Beyond these, the problem between sources and targets is too large to write out.
-_MOST_LANES, _MOST_PAIRS = 4096, 2**25
+_MOST_COLUMNS, _MOST_PAIRS = 4096, 2**25
 
 
 class _Solution(NamedTuple):
@@ -51,21 +51,21 @@ def _solve_fixed(problem: Problem, ends: Ends, progress: Progress) -> _Solution:
     walk, tol = problem.walk, progress.tol
     if ends.free:
         return _Solution(walk, ends.demand, 0.0)
-    has_lanes = ends.lanes <= _MOST_LANES and ends.pairs <= _MOST_PAIRS
+    has_columns = ends.columns <= _MOST_COLUMNS and ends.pairs <= _MOST_PAIRS
     fit = Fit(torch.zeros_like(ends.demand), math.inf)
 
     def unsolved() -> bool:
         return fit.error > tol and not progress.exhausted
 
-    if ends.lanes > _FEW_LANES or not has_lanes:
-        patience = 25 if has_lanes or table_fits(walk) else 300
+    if ends.columns > _FEW_COLUMNS or not has_columns:
+        patience = 25 if has_columns or table_fits(walk) else 300
         fit = accelerated_sinkhorn(ends, walk, progress, patience)
-    if unsolved() and table_fits(walk) and (ends.lanes > _MANY_LANES or not has_lanes):
+    if unsolved() and table_fits(walk) and (ends.columns > _MANY_COLUMNS or not has_columns):
         dual, start = Dual(ends, walk, None, None, progress), Multipliers.uncharged(fit.scaling)
-        with progress.limited(_TRIAL_ITERATIONS if has_lanes else progress.left):
+        with progress.limited(_TRIAL_ITERATIONS if has_columns else progress.left):
             ascent = _maximise(problem, dual, start, tol, False)
         fit = _better(Fit(ascent.point.scaling, ascent.error), fit)
-    if unsolved() and has_lanes:
+    if unsolved() and has_columns:
         small = ends.log_kernel(walk, progress.swept), ends.supply, ends.demand
         fit = _better(fit_scaling(*small, tol, None, progress.left, progress.iterated), fit)
     if fit.error > tol and table_fits(walk):

@@ -11,7 +11,7 @@ from torch_gsbog.exact.dual import Dual, Multipliers
 from torch_gsbog.exact.model import Model
 from torch_gsbog.ops.chain import Chain
 
-# With this few targets, a sweep with lanes after every step costs less than it saves.
+# With this few targets, a sweep with columns after every step costs less than it saves.
 _FEW_TARGETS = 16
 _STEEP = 100.0
 _STAGE_TOLERANCE = 1e-2

@@ -24,29 +24,29 @@ class TablePotential(NamedTuple):
 
 
 class FactoredPotential(NamedTuple):
-    """A prior with learned corrections, evaluated on demand in memory of N × (rank + lanes).
+    """A prior with learned corrections, evaluated on demand in memory of N × (rank + columns).
 
-    A node's coefficients are `rank` values c for the time basis, then a value a_j for each lane:
-    Y_k(x) = ⟨c, basis_k⟩ + log Σ_j exp(a_j + lane_weight_j + offset_xj + reach[k, hops_xj])
+    A node's coefficients are `rank` values c for the time basis, then a value a_j for each column:
+    Y_k(x) = ⟨c, basis_k⟩ + log Σ_j exp(a_j + column_weight_j + offset_xj + reach[k, hops_xj])
     at every level but the last, where it is `terminal`.
     """
 
     terminal: Tensor  # float64 [N]
-    lane_weight: Tensor  # float64 [lanes]
-    hops: Tensor  # int32 [N, lanes]
-    offset: Tensor  # float64 [N, lanes], or [0, lanes] for none
+    column_weight: Tensor  # float64 [columns]
+    hops: Tensor  # int32 [N, columns]
+    offset: Tensor  # float64 [N, columns], or [0, columns] for none
     reach: Tensor  # float64 [steps, largest hop count + 1]
-    coefficients: Tensor  # float32 [N, rank + lanes]
+    coefficients: Tensor  # float32 [N, rank + columns]
     basis: Tensor  # float32 [steps, rank]
 
     def at(self, level: int, nodes: Tensor) -> Tensor:
         if level == len(self.basis):
             return self.terminal[nodes]
-        shared, by_lane = self.coefficients[nodes].tensor_split([self.basis.size(1)], dim=1)
-        terms = self.lane_weight + self.reach[level][self.hops[nodes]] + by_lane
+        shared, by_column = self.coefficients[nodes].tensor_split([self.basis.size(1)], dim=1)
+        terms = self.column_weight + self.reach[level][self.hops[nodes]] + by_column
         if len(self.offset):
             terms = terms + self.offset[nodes]
-        # Where no lane is in reach, logsumexp has a NaN gradient.
+        # Where no column is in reach, logsumexp has a NaN gradient.
         dead = (terms == -torch.inf).all(dim=1)
         prior = terms.masked_fill(dead[:, None], 0.0).logsumexp(1).masked_fill(dead, -torch.inf)
         return prior + shared @ self.basis[level]
@@ -64,7 +64,7 @@ class PotentialView(ctypes.Structure):
     """`Potential` in csrc/potential.h."""
 
     _fields_ = [
-        *((name, ctypes.c_int64) for name in ("nodes", "steps", "lanes", "distances", "rank")),
+        *((name, ctypes.c_int64) for name in ("nodes", "steps", "columns", "distances", "rank")),
         *((name, ctypes.c_void_p) for name in ("table", *FactoredPotential._fields)),
     ]
 
@@ -74,14 +74,14 @@ class PotentialView(ctypes.Structure):
         if isinstance(potential, TablePotential):
             self.table = address(potential.values, torch.float64, steps + 1, nodes)
             return
-        self.lanes = lanes = len(potential.lane_weight)
+        self.columns = columns = len(potential.column_weight)
         self.distances = potential.reach.size(-1)
         self.rank = rank = potential.basis.size(-1)
         self.terminal = address(potential.terminal, torch.float64, nodes)
-        self.lane_weight = address(potential.lane_weight, torch.float64, lanes)
-        self.hops = address(potential.hops, torch.int32, nodes, lanes)
+        self.column_weight = address(potential.column_weight, torch.float64, columns)
+        self.hops = address(potential.hops, torch.int32, nodes, columns)
         if len(potential.offset):
-            self.offset = address(potential.offset, torch.float64, nodes, lanes)
+            self.offset = address(potential.offset, torch.float64, nodes, columns)
         self.reach = address(potential.reach, torch.float64, steps, -1)
-        self.coefficients = address(potential.coefficients, torch.float32, nodes, rank + lanes)
+        self.coefficients = address(potential.coefficients, torch.float32, nodes, rank + columns)
         self.basis = address(potential.basis, torch.float32, steps, rank)

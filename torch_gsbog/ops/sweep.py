@@ -1,4 +1,4 @@
-"""The backward recursion of the log potential, for several terminal conditions (*lanes*) at once.
+"""The backward recursion of the log potential, for several terminal conditions (*columns*) at once.
 
 Y_k(x) = log Σ_y exp(log_weight(x→y) − node_cost_{k+1}(y) + Y_{k+1}(y)). It is computed on
 logarithms wherever plain numbers could underflow. A forward sweep is the same on `walk.reverse()`.
@@ -16,7 +16,7 @@ from torch_gsbog.ops import native
 from torch_gsbog.ops.segments import segment_logsumexp
 from torch_gsbog.ops.walk import Walk, WalkView
 
-LANE_WIDTHS = (1, 4, 8, 12, 16)
+COLUMN_WIDTHS = (1, 4, 8, 12, 16)
 # One call of the kernel takes about a second at most, so that Ctrl-C is heard.
 _TERMS_PER_CALL = 2**28
 
@@ -42,7 +42,7 @@ class Span(NamedTuple):
         return Span(steps - self.latest, steps - self.earliest)
 
 
-def sweep_lanes(
+def sweep_columns(
     walk: Walk,
     span: Span,
     starts: Tensor,
@@ -50,17 +50,17 @@ def sweep_lanes(
     on_progress: OnProgress | None = None,
 ) -> Tensor:
     """The log of the weight of all paths from each of `starts` to each of `ends`."""
-    columns = []
-    for done, group in enumerate(groups := ends.split(LANE_WIDTHS[-1])):
-        width = next(width for width in LANE_WIDTHS if width >= len(group))
+    parts = []
+    for done, group in enumerate(groups := ends.split(COLUMN_WIDTHS[-1])):
+        width = next(width for width in COLUMN_WIDTHS if width >= len(group))
         arrival = _minus_infinity(walk, 2, walk.num_nodes, width)
-        lane = torch.arange(len(group), device=walk.device)
-        arrival[walk.steps % 2, group, lane] = -walk.node_cost_at(walk.steps)[group]
+        column = torch.arange(len(group), device=walk.device)
+        arrival[walk.steps % 2, group, column] = -walk.node_cost_at(walk.steps)[group]
         for share in _run(walk, span, arrival, arrival.new_empty(0, walk.num_nodes), 1):
             if on_progress:
                 on_progress((done + share) / len(groups))
-        columns.append(arrival[0, starts, : len(group)])
-    return torch.cat(columns, dim=1)
+        parts.append(arrival[0, starts, : len(group)])
+    return torch.cat(parts, dim=1)
 
 
 def sweep_table(
@@ -112,7 +112,7 @@ def _scatter(
     first: int,
     last: int,
 ) -> None:
-    """Go from level `last` to `first`. `arrival[k % 2]`, [N, lanes], is Y_k less the node cost."""
+    """From level `last` to `first`. `arrival[k % 2]`, [N, columns], is Y_k less the node cost."""
     graph, (earliest, latest) = Walk(*walk), span
     tail, head = graph.tail(), graph.head.long()
     for step in reversed(range(first, last)):
@@ -129,7 +129,7 @@ class SweepView(ctypes.Structure):
     """`Sweep` in csrc/sweep.h."""
 
     _fields_ = [
-        *((name, ctypes.c_int64) for name in ("lanes", "stride")),
+        *((name, ctypes.c_int64) for name in ("columns", "stride")),
         *((name, ctypes.c_void_p) for name in ("earliest", "latest", "arrival", "table")),
     ]
 
@@ -144,19 +144,19 @@ def _native(
     first: int,
     last: int,
 ) -> None:
-    view, lanes = WalkView(walk), arrival.size(-1)
-    widths = (1,) if len(table) else LANE_WIDTHS
-    if lanes not in widths or stride < 1 or not 0 <= first <= last <= view.steps:
+    view, columns = WalkView(walk), arrival.size(-1)
+    widths = (1,) if len(table) else COLUMN_WIDTHS
+    if columns not in widths or stride < 1 or not 0 <= first <= last <= view.steps:
         raise ValueError(
-            f"A sweep takes {widths} lanes, a positive stride and levels from 0 to {view.steps}, "
-            f"but got {lanes} lanes, stride {stride} and levels {first} to {last}."
+            f"A sweep takes {widths} columns, a positive stride and levels from 0 to {view.steps}, "
+            f"but got {columns} columns, stride {stride} and levels {first} to {last}."
         )
     rows = -(-view.steps // stride) + 1
     sweep = SweepView(
-        lanes,
+        columns,
         stride,
         *(native.address(levels, torch.int32, view.nodes) for levels in Span(*span)),
-        native.address(arrival, torch.float64, 2, view.nodes, lanes),
+        native.address(arrival, torch.float64, 2, view.nodes, columns),
         native.address(table, torch.float64, rows, view.nodes) if len(table) else None,
     )
     native.call("sweep", arrival.device, view, sweep, first, last)

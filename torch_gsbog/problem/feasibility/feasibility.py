@@ -13,10 +13,10 @@ from torch_geometric.data import Data
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.ops.spread import Passages
 from torch_gsbog.ops.walk import Walk
-from torch_gsbog.problem.capacity import require_capacity
-from torch_gsbog.problem.cuts import Cut, find_cut
+from torch_gsbog.problem.feasibility.capacity import require_capacity
+from torch_gsbog.problem.feasibility.cuts import Cut, find_cut
+from torch_gsbog.problem.feasibility.transport import Shortfall, Transport, UndecidedError
 from torch_gsbog.problem.graph import describe_nodes
-from torch_gsbog.problem.transport import Shortfall, Transport, UndecidedError
 
 # The share of the mass that float32 rounding of the marginals may leave unserved.
 _ROUNDING = 5e-7

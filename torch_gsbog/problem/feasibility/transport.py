@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from torch_gsbog.ops.spread import Passages
-from torch_gsbog.problem.cuts import find_cut
+from torch_gsbog.problem.feasibility.cuts import find_cut
 
 _WORD = 64
 _FIRST_WAYPOINTS = 12

@@ -12,7 +12,7 @@ from torch_geometric.data import Data
 
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.ops.walk import Walk
-from torch_gsbog.problem.cuts import find_cut
+from torch_gsbog.problem.feasibility.cuts import find_cut
 from torch_gsbog.problem.graph import node_names
 
 # A maximum flow over more than these takes longer than the exact solver takes to find out.
