@@ -90,6 +90,33 @@ def test_ties_single_entries_and_empty_rows():
     assert problem.score(solve(problem)).accuracy == 1
 
 
+@pytest.mark.parametrize("encoding", ["edges", "nodes"])
+@pytest.mark.parametrize("seed", range(4))
+def test_ties_are_rounded_to_an_optimal_matching(encoding, seed):
+    cost = np.random.default_rng(seed).integers(seed + 1, size=(9, 9))
+    problem = Assignment(cost, rows=np.full(9, 0.1, np.float32), encoding=encoding)
+    columns = problem.assign(solve(problem)).numpy()
+    assert sorted(columns) == list(range(9))
+    assert cost[range(9), columns].sum() == cost[linear_sum_assignment(cost)].sum()
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "taken"),
+    [([1] * 6, [2, 1, 3], [2, 1, 3]), ([1, 0, 1], [1, 1, 0], [1, 1, 0])],
+)
+def test_tied_rows_fill_each_column_to_its_mass(rows, columns, taken):
+    problem = Assignment(np.ones((len(rows), 3)), rows, columns)
+    chosen = problem.assign(solve(problem))
+    assert chosen[chosen >= 0].bincount(minlength=3).tolist() == taken
+
+
+def test_the_matching_is_the_bridges_and_the_accuracy_the_argmaxs():
+    problem = Assignment([[0, 1], [1, 0]])
+    assert problem.assign(solve(Assignment([[1, 0], [0, 1]]))).tolist() == [1, 0]
+    tied = Assignment(np.ones((4, 4)))
+    assert tied.score(solve(tied)).accuracy == 0.25
+
+
 def test_a_spare_row_makes_a_rectangular_matching():
     cost = distances(4, 7)
     problem = Assignment(np.vstack([cost, np.zeros(7)]), rows=[1, 1, 1, 1, 3])
@@ -134,4 +161,7 @@ def test_plot_shows_each_rows_choice():
 
 def test_assign100(data_folder):
     problem = assign100_problem()
-    assert 100 * problem.score(solve(problem)).cost == pytest.approx(305, rel=1e-3)
+    bridge = solve(problem)
+    score = problem.score(bridge)
+    assert (score.cost, score.assigned_cost) == pytest.approx((3.05, 3.05), rel=1e-3)
+    assert len(problem.assign(bridge).unique()) == 100

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import linear_sum_assignment, linprog
 from torch import Tensor
 from torch_geometric.data import Data
 
@@ -30,12 +30,12 @@ class AssignmentScore:
         optimal_cost: The optimum of the linear program.
         cost: The soft plan's.
         gap: Its excess over the optimum, as a share of the optimum's size.
-        assigned_cost: The cost if each row goes wholly to its hard assignment.
+        assigned_cost: The cost if each row goes wholly to the column that `assign` gives it.
         marginal_tv: The total variation of the row sums plus that of the column sums.
         row_entropy: The mean entropy of a row's choice, in nats.
         mass_on_optimum: The mass on pairs that the optimal plan uses.
-        accuracy: The share of rows whose hard assignment is such a pair. Where several plans are
-            optimal, these two count only one of them.
+        accuracy: The paper's: the share of rows whose argmax, with no rounding to a matching, is
+            such a pair. Where several plans are optimal, these two count only one of them.
     """
 
     optimal_cost: float
@@ -103,8 +103,21 @@ class Assignment(Problem):
         return bridge.edge_flow()[: self.cost.numel()].view(self.cost.shape)
 
     def assign(self, bridge: Bridge) -> Tensor:
-        """The column that takes most of each row, [n], or −1 for a row without mass."""
-        return self.plan(bridge).argmax(1).masked_fill(self.rows == 0, -1)
+        """Each row's column, [n], by rounding the plan, or −1 for a row without mass.
+
+        A square problem with even masses gets the matching that is likeliest under the plan. So
+        does one whose masses are even on one side and whole multiples of that on the other, with
+        as many partners for each. Elsewhere a row gets the column that takes most of it.
+        """
+        plan = self.plan(bridge).detach()
+        if (places := _places(self.rows.detach(), self.columns.detach())) is not None:
+            row, column = places
+            # A share that has underflowed is still better than a forbidden pair.
+            surprise = -plan.clamp(min=torch.finfo(plan.dtype).tiny).log()
+            surprise = surprise.masked_fill(self.cost == torch.inf, torch.inf)[row][:, column]
+            column = column[linear_sum_assignment(surprise.cpu().numpy())[1]]
+            plan = torch.full_like(plan, -1).index_put_((row, column), plan[row, column])
+        return plan.argmax(1).masked_fill(self.rows == 0, -1)
 
     def optimal_plan(self) -> Tensor:
         """The solution of the linear program, to compare with."""
@@ -138,7 +151,7 @@ class Assignment(Problem):
             + total_variation(plan.sum(0), self.columns),
             row_entropy=torch.special.entr(choice).sum(1).mean().item(),
             mass_on_optimum=plan[optimum > 0].sum().item(),
-            accuracy=(optimum[row, column] > 0).double().mean().item(),
+            accuracy=(optimum[row, choice.argmax(1)] > 0).double().mean().item(),
         )
 
     def plot(self, bridge: Bridge) -> "Figure":
@@ -173,6 +186,15 @@ def _marginals(cost: Tensor, rows: Any, columns: Any) -> list[Tensor]:
     return [
         given.get(side, total / size * cost.new_ones(size)) for side, size in enumerate(cost.shape)
     ]
+
+
+def _places(rows: Tensor, columns: Tensor) -> list[Tensor] | None:
+    """Each row and column, repeated for each partner that it takes, if those are whole numbers."""
+    size = max(int(rows.count_nonzero()), int(columns.count_nonzero()))
+    counts = [size * mass for mass in (rows, columns)]
+    if not all(torch.allclose(count, count.round(), rtol=1e-4, atol=0) for count in counts):
+        return None
+    return [torch.repeat_interleave(count.round().long()) for count in counts]
 
 
 def _less_least(cost: Tensor, dim: int) -> Tensor:
