@@ -6,7 +6,7 @@ from pathlib import Path
 import torch_gsbog
 
 LAYERS = [
-    {"errors", "memory"},
+    {"errors", "fingerprint", "memory"},
     {"ops"},
     {"costs"},
     {"problem"},
