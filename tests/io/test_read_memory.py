@@ -114,7 +114,7 @@ def test_a_batch_is_its_graphs_side_by_side(names):
         (networkx.DiGraph([("a", "b", {"cost": "dear"})]), r"edge \('a', 'b'\), 'cost' is 'dear'"),
         (networkx.DiGraph(), "num_nodes is 0"),
         (HeteroData(), "to_homogeneous"),
-        (np.eye(2), "a networkx graph or a sparse matrix"),
+        (object(), "a networkx graph or a matrix"),
     ],
 )
 def test_what_is_no_graph_is_refused(graph, message):

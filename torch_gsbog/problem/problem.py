@@ -16,6 +16,7 @@ from torch_gsbog.problem.cost_terms import as_costs, sum_costs, tabulated_steps
 from torch_gsbog.problem.feasibility import Feasibility
 from torch_gsbog.problem.graph import checked_graph
 from torch_gsbog.problem.masses import Masses, as_masses, mismatch_of_totals
+from torch_gsbog.problem.matrices import check_as_rates
 from torch_gsbog.problem.zones import zone_closures
 
 # What building a problem takes at its peak.
@@ -60,6 +61,8 @@ class Problem:
         costs: Sequence[Cost | CostFunction] = (),
         rates: Tensor | str | None = None,
     ) -> None:
+        if rates is None:
+            check_as_rates(data, unit_steps=horizon == steps)
         self.data = data = checked_graph(data)
         require_memory(
             f"A graph of {self.num_nodes:,} nodes and {self.num_edges:,} edges",
