@@ -11,6 +11,7 @@ from torch_gsbog.datasets import chignolin_problem
 from torch_gsbog.exact import solve
 
 deeptime = pytest.importorskip("deeptime")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(left out|equilibrium|give no transitions)")
 
 # Two wells and a barrier between them, with populations 2 : 1 : 4.
 WELLS = np.array([[0.9, 0.1, 0.0], [0.2, 0.4, 0.4], [0.0, 0.1, 0.9]])
@@ -88,7 +89,10 @@ def test_states_that_cannot_take_part_are_named():
     ("build", "message"),
     [
         (lambda: MarkovModel(WELLS.T), "transpose"),
-        (lambda: MarkovModel(WELLS - np.eye(3)), "not a rate matrix"),
+        (lambda: MarkovModel(WELLS.T - np.eye(3)), "rates out of x: transpose"),
+        (lambda: MarkovModel(WELLS - np.eye(3)).graph([0], [2], lag_time=1), "has no lag"),
+        (lambda: MarkovModel(WELLS, populations=[1, -1, 1]), "share of 0 or more"),
+        (lambda: MarkovModel.from_deeptime(WELLS), "Pass a deeptime MarkovStateModel"),
         (lambda: MarkovModel(WELLS * np.nan), "entry nan"),
         (lambda: MarkovModel(WELLS[:2]), "square"),
         (lambda: MarkovModel(WELLS, rmsd=[1, 2]), r"lengths \[3\]"),
@@ -107,6 +111,77 @@ def test_states_that_cannot_take_part_are_named():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_rate_matrix_keeps_its_unit():
+    model = MarkovModel(1e9 * (WELLS - np.eye(3)))
+    np.testing.assert_allclose(model.populations, np.array([2, 1, 4]) / 7)
+    np.testing.assert_allclose(model.graph([0], [2]).rate, [1e8, 2e8, 4e8, 1e8])
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: MarkovModel.from_states([[0, 1] * 55, [2, 3] * 45], 1), "45% of the frames"),
+        (lambda: MarkovModel.from_states([[0, 1, 1] * 3, [0]], 1), "10% of the frames, are no"),
+        (lambda: MarkovModel(sparse.block_diag([WELLS, [[1]]])), r"25% of the states.*\[3\]"),
+        (lambda: MarkovModel([[0.5, 0.5], [0, 1]]), "no single equilibrium"),
+        (lambda: MarkovModel(WELLS, populations=[1, 1, 1]), "0.847 kT from the stationary"),
+    ],
+)
+def test_what_is_dropped_or_guessed_is_said(build, message):
+    with pytest.warns(UserWarning, match=message):
+        build()
+
+
+def test_pruning_says_what_it_does_to_chignolin(data_folder):
+    names = ("dtraj_k500.npy", "chignolin_rmsd.npy")
+    states, rmsd = (np.load(data_folder / "chignolin" / name) for name in names)
+    with pytest.warns(UserWarning, match=r"from 2\.9% to 0\.0095%"):
+        MarkovModel.from_states(states, 5, rmsd).graph()
+
+
+def test_a_deeptime_model_keeps_its_own_populations():
+    msm, own = deeptime.markov.msm, np.array([0.9, 0.05, 0.05])
+    given = msm.MarkovStateModel(np.array([[1, 0, 0], [0, 0.5, 0.5], [0, 0.5, 0.5]]), own)
+    np.testing.assert_allclose(MarkovModel.from_deeptime(given).populations, own)
+
+    runs = [np.random.default_rng(0).integers(1, 4, size=300), np.zeros(100, int)]
+    counts = deeptime.markov.TransitionCountEstimator(1, "effective").fit_fetch(runs)
+    posterior = msm.BayesianMSM(2).fit_fetch(counts.submodel_largest())
+    with pytest.warns(UserWarning, match="25% of the frames"):
+        populations = MarkovModel.from_deeptime(posterior).populations
+    np.testing.assert_allclose(populations, [0, *posterior.prior.stationary_distribution])
+
+
+@pytest.mark.parametrize("angle", [90.0, 70.0])
+@pytest.mark.parametrize("selection", ["name CA", "protein"])
+def test_a_complex_cut_by_its_box_keeps_its_rmsd(data_folder, tmp_path, angle, selection):
+    mdtraj = pytest.importorskip("mdtraj")
+    chain = mdtraj.load(data_folder / "chignolin/5AWL.pdb")
+    chain = chain.atom_slice(chain.topology.select("protein"))
+    other, ion = chain[:], mdtraj.Topology()
+    other.xyz += [1.2, 0, 0]
+    ion.add_atom("CA", mdtraj.element.calcium, ion.add_residue("CA", ion.add_chain()))
+    native = chain.stack(other)
+    frames = mdtraj.join([native.stack(mdtraj.Trajectory(np.zeros((1, 1, 3)), ion))] * 20)
+    random = np.random.default_rng(0)
+    frames.xyz += random.normal(0, 0.02, frames.xyz.shape)
+    expected = mdtraj.rmsd(frames[:], native, 0, native.topology.select(selection))
+    frames.unitcell_lengths, frames.unitcell_angles = np.full((20, 3), 5), np.full((20, 3), angle)
+    frames.xyz += random.integers(-1, 2, frames.xyz.shape) @ frames.unitcell_vectors
+    native.save(tmp_path / "native.pdb")
+    frames[0].save(tmp_path / "cut.pdb")
+    frames.save(tmp_path / "cut.dcd")
+    files = [tmp_path / name for name in ("cut.dcd", "cut.pdb", "native.pdb")]
+    np.testing.assert_allclose(featurize(*files, selection).rmsd, expected, atol=1e-3)
+    assert featurize(*files[:2], files[1], selection).rmsd[0] < 1e-2
+
+    frames.unitcell_vectors = None
+    frames.save(tmp_path / "boxless.dcd")
+    mdtraj.Trajectory(frames.xyz[:1], frames.topology).save(files[1])
+    with pytest.raises(ValueError, match="Make the molecule whole"):
+        featurize(tmp_path / "boxless.dcd", *files[1:], selection)
 
 
 def test_alanine_dipeptide_from_its_trajectory(data_folder):

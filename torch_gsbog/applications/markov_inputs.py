@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from torch_gsbog.applications.arrays import as_array
+from torch_gsbog.applications.stationary import off_diagonal
 
 
 def as_runs(values: Any) -> list[Any]:
@@ -35,20 +36,54 @@ def checked_rmsd(runs: list[Any], states: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(distances)
 
 
+def checked_populations(populations: Any, size: int) -> np.ndarray:
+    values = as_array("populations", populations).detach().cpu().numpy()
+    if values.shape != (size,) or not (values >= 0).all() or not 0 < values.sum() < np.inf:
+        raise ValueError(
+            f"populations is {populations!r:.80}. Give each of the {size} states a share of 0 "
+            "or more."
+        )
+    return values / values.sum()
+
+
 def checked_transitions(transitions: Any) -> sparse.csr_array:
+    """Probabilities, or rates, which are known by their negative diagonal."""
     if not sparse.issparse(transitions):
         transitions = as_array("transitions", transitions).detach().cpu().numpy()
     if transitions.ndim != 2 or transitions.shape[0] != transitions.shape[1]:
         raise ValueError(f"transitions has shape {list(transitions.shape)}. Pass a square matrix.")
     matrix = sparse.csr_array(transitions, dtype=float, copy=True)
     matrix.eliminate_zeros()
-    if not matrix.nnz or not (matrix.data > 0).all():
-        found = f"the entry {matrix.data.min():g}" if matrix.nnz else "no entries"
-        raise ValueError(f"transitions has {found}. Pass probabilities, not a rate matrix.")
+    leaving = -matrix.diagonal()
+    is_rate = bool((leaving > 0).any())
+    entries = off_diagonal(matrix).data if is_rate else matrix.data
+    if not entries.size or not (entries > 0).all() or not np.isfinite(matrix.data).all():
+        found = f"the entry {entries.min():g}" if entries.size else "no entries"
+        raise ValueError(
+            f"transitions has {found}. Pass probabilities, or rates whose rows sum to 0."
+        )
     totals = matrix.sum(axis=1)
-    if len(off := np.flatnonzero((totals > 0) & (abs(totals - 1) > 1e-4))):
+    if is_rate and len(off := np.flatnonzero(abs(totals) > 1e-4 * leaving)):
+        raise ValueError(
+            f"Row {off[0]} of the rate matrix sums to {totals[off[0]]:g}, not 0. Row x has the "
+            "rates out of x: transpose the matrix, or put minus their sum on the diagonal."
+        )
+    if not is_rate and len(off := np.flatnonzero((totals > 0) & (abs(totals - 1) > 1e-4))):
         raise ValueError(
             f"Row {off[0]} of transitions sums to {totals[off[0]]:g}. Row x is the law of the "
-            "state after x: transpose the matrix, or divide counts by their row sums."
+            "state after x: transpose the matrix, or divide counts by their row sums. A rate "
+            "matrix needs its negative diagonal."
         )
     return matrix
+
+
+def point_estimate(model: Any) -> Any:
+    """The `MarkovStateModel` in what deeptime's estimators return."""
+    for part in ("prior", "transition_model"):
+        model = model if hasattr(model, "transition_matrix") else getattr(model, part, model)
+    if not hasattr(model, "transition_matrix"):
+        raise ValueError(
+            f"model is a {type(model).__name__}. Pass a deeptime MarkovStateModel, such as "
+            "MaximumLikelihoodMSM().fit_fetch(counts), or an estimator's fetch_model()."
+        )
+    return model

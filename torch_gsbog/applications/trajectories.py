@@ -4,11 +4,12 @@ import importlib
 import os
 from collections.abc import Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from torch_gsbog.applications.periodic import Molecule
 from torch_gsbog.problem.checks import as_count
 
 FilePath = str | os.PathLike
@@ -39,23 +40,33 @@ def featurize(
     """Backbone torsions, and the aligned RMSD of the selected atoms to `native`'s first frame."""
     mdtraj = optional_module("mdtraj")
     molecule, reference = mdtraj.load_topology(os.fspath(topology)), mdtraj.load(os.fspath(native))
-    atoms, native_atoms = molecule.select(selection), reference.topology.select(selection)
+    atoms, native_atoms = _select(molecule, selection), _select(reference.topology, selection)
     if len(atoms) != len(native_atoms) or len(atoms) < 3:
         raise ValueError(
             f"selection {selection!r} picks {len(atoms)} atoms of the topology and "
             f"{len(native_atoms)} of the native structure. An RMSD needs the same three or more "
             "in both: pass another, such as 'backbone' or 'protein and not element H'."
         )
-    torsions, rmsd = [], []
+    reference = Molecule(reference.topology, native_atoms).whole(reference[0], native, native=True)
+    bonded, torsions, rmsd = Molecule(molecule, atoms), [], []
     for frames in mdtraj.iterload(os.fspath(trajectory), _FRAMES_AT_ONCE, top=molecule):
         torsions.append(np.hstack([mdtraj.compute_phi(frames)[1], mdtraj.compute_psi(frames)[1]]))
-        rmsd.append(mdtraj.rmsd(frames, reference, 0, atoms, native_atoms))
+        rmsd.append(mdtraj.rmsd(bonded.whole(frames, trajectory), reference))
     if not torsions or torsions[0].size == 0:
         raise ValueError(
             f"{trajectory} has no frames with backbone torsions. For a molecule that is no "
             "peptide, cluster it yourself and use MarkovModel.from_states."
         )
     return Features(np.concatenate(torsions), np.concatenate(rmsd))
+
+
+def _select(topology: Any, selection: str) -> np.ndarray:
+    atoms = topology.select(selection)
+    if selection.split() != ["name", "CA"]:
+        return atoms
+    # A calcium ion has that name too, and files seldom give its element.
+    residues = (topology.atom(atom).residue for atom in atoms)
+    return atoms[[each.is_protein or "N" in {a.name for a in each.atoms} for each in residues]]
 
 
 def cluster(torsions: Sequence[np.ndarray], states: int, stride: int = 10) -> list[np.ndarray]:

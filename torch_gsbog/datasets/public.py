@@ -1,5 +1,6 @@
 """Other people's data, and the problems that the benchmarks pose on it. Credit its authors."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +52,8 @@ class Chignolin(CheckedDataset):
     """A Markov model of the miniprotein CLN025 on 500 states, as `MarkovModel.graph` returns it.
 
     The trajectory is by Lindorff-Larsen, Piana, Dror and Shaw, and its states and RMSD by the
-    Chodera lab. It is not the paper's trajectory. Needs the `molecules` extra.
+    Chodera lab. It is not the paper's trajectory. It is pruned as the paper's is, which makes
+    folding 300 times rarer than in the trajectory. Needs the `molecules` extra.
     """
 
     folder = "chignolin"
@@ -71,7 +73,10 @@ class Chignolin(CheckedDataset):
     def read(self, *paths: str) -> Data:
         states, rmsd = map(np.load, paths)
         # Frames are 0.2 ns apart, and the paper's lag is 1 ns.
-        return MarkovModel.from_states(states, lag=5, rmsd=rmsd).graph()
+        model = MarkovModel.from_states(states, lag=5, rmsd=rmsd)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "max_jump prunes")
+            return model.graph()
 
 
 class Assign100(CheckedDataset):
