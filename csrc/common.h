@@ -14,7 +14,8 @@
 
 namespace gsbog {
 
-// What a kernel returns; torch_gsbog/ops/native.py turns it into an exception.
+// What a kernel returns, unless it is minus a cudaError_t; torch_gsbog/ops/native.py turns it into
+// an exception.
 enum Status : int { kOk = 0, kOutOfMemory = 1, kFailed = 2 };
 
 constexpr double kMinusInfinity = -HUGE_VAL;

@@ -34,7 +34,7 @@ int launch(int64_t count, Stream stream, Body body) {
   const int64_t blocks = std::clamp<int64_t>((count + kThreads - 1) / kThreads, 1, kMostBlocks);
   on_grid<<<unsigned(blocks), unsigned(kThreads), 0, stream>>>(count, body);
   const cudaError_t error = cudaGetLastError();
-  return error == cudaSuccess ? kOk : error == cudaErrorMemoryAllocation ? kOutOfMemory : kFailed;
+  return error == cudaErrorMemoryAllocation ? kOutOfMemory : -static_cast<int>(error);
 }
 
 #else

@@ -30,10 +30,11 @@ def _load(device_type: str) -> ctypes.CDLL | None:
             return ctypes.CDLL(spec.origin)
         except OSError as error:
             reason = f"did not load ({error})"
-    if device_type == "cpu":
+    if device_type == "cpu" or spec is not None:
+        name, tool = ("C++", "a C++17 compiler") if device_type == "cpu" else ("CUDA", "nvcc")
         warnings.warn(
-            f"torch_gsbog's C++ kernels {reason}, so it runs on the slower scatter kernels. "
-            "For full speed, install a C++17 compiler and reinstall torch_gsbog.",
+            f"torch_gsbog's {name} kernels {reason}, so it runs on the slower scatter kernels. "
+            f"For full speed, install {tool} and reinstall torch_gsbog.",
             stacklevel=2,
         )
     return None
@@ -44,7 +45,23 @@ _library = functools.cache(_load)
 
 def available(kernel: str, device: torch.device) -> bool:
     """Whether to run the native version of `kernel` on this device."""
-    return not _scatter_only and hasattr(_library(device.type), f"gsbog_{kernel}")
+    built = not _scatter_only and hasattr(_library(device.type), f"gsbog_{kernel}")
+    return built and (device.type != "cuda" or _runs_on(device))
+
+
+@functools.cache
+def _runs_on(device: torch.device) -> bool:
+    """Whether the binary fits this GPU and its driver, which only a launch can tell."""
+    try:
+        call("probe", device)
+    except RuntimeError as error:
+        warnings.warn(
+            f"{error} So torch_gsbog runs on the slower scatter kernels there. For full speed, "
+            "reinstall it with GSBOG_CUDA_ARCH=native and an nvcc no newer than the driver.",
+            stacklevel=2,
+        )
+        return False
+    return True
 
 
 @contextmanager
@@ -104,7 +121,14 @@ def call(kernel: str, device: torch.device, *arguments: Any) -> None:
     if status == _OUT_OF_MEMORY:
         raise MemoryError(f"The {kernel} kernel ran out of memory on {device}.")
     if status:
-        raise RuntimeError(f"The {kernel} kernel failed on {device} with status {status}.")
+        cause = _cuda_error(status) if status < 0 else "a C++ exception"
+        raise RuntimeError(f"The {kernel} kernel failed on {device}: {cause}.")
+
+
+def _cuda_error(status: int) -> str:
+    library: Any = _library("cuda")
+    library.gsbog_error_string.restype = ctypes.c_char_p
+    return f"{library.gsbog_error_string(status).decode()} (CUDA error {-status})"
 
 
 def _to_c(argument: Any) -> Any:
