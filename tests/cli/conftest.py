@@ -2,6 +2,7 @@ import csv
 from types import SimpleNamespace
 
 import pytest
+from matplotlib.figure import Figure
 
 from torch_gsbog.cli import main
 
@@ -39,6 +40,13 @@ def gsbog(capsys):
         return SimpleNamespace(out=out, err=err)
 
     return run
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes most of a short run."""
+    for name in ("flow", "training"):
+        monkeypatch.setattr(f"torch_gsbog.plot.{name}", lambda _: Figure(figsize=(0.1, 0.1)))
 
 
 def rows_of(path):

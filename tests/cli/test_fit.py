@@ -90,13 +90,20 @@ def test_early_stopping_ends_training(gsbog, folder):
     assert {row["epoch"] for row in rows_of("logs/version_0/metrics.csv")} == {"0"}
 
 
+@pytest.mark.parametrize("setting", ["every_n_epochs=1", "save_last=true"])
+def test_a_checkpoint_of_ones_own_leaves_the_last_one(gsbog, folder, no_pictures, setting):
+    own = ("--trainer.callbacks+=ModelCheckpoint", f"--trainer.callbacks.{setting}")
+    gsbog(*FIT, *own, "--trainer.max_steps=3", "--out=.")
+    saved = folder / "logs/version_0/checkpoints"
+    assert sorted(path.name for path in saved.iterdir()) == ["epoch=0-step=3.ckpt", "last.ckpt"]
+
+
 @pytest.mark.parametrize(("name", "status"), [("crash", 1), ("SIGINT", 130), ("SIGTERM", 130)])
 def test_a_broken_run_resumes_to_the_same_end(gsbog, folder, name, status):
     run = (*FIT, "--trainer.max_steps=35")
     gsbog(*run, "--out=whole")
     gsbog(*run, watch(name=name, after=28), "--out=broken", status=status)
-    if name != "crash":
-        assert load("broken/bridge.pt").report().terminal_tv < 0.05
+    assert load("broken/bridge.pt").report().terminal_tv < 0.05
 
     log = "broken/logs/version_0"
     resume = (f"--config={log}/config.yaml", f"--ckpt_path={log}/checkpoints/last.ckpt")

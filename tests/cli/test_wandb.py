@@ -4,13 +4,14 @@ import json
 import sys
 from pathlib import Path
 from types import SimpleNamespace
-from unittest.mock import create_autospec
+from unittest.mock import Mock, create_autospec
 
 import pytest
 import yaml
 from PIL import Image
 
 from tests.cli.conftest import FILES, rows_of
+from tests.cli.test_fit import watch
 from torch_gsbog import load
 from torch_gsbog.tracking import dashboard
 
@@ -84,6 +85,49 @@ def test_a_trial_of_the_sweep_records_all_that_the_dashboard_shows(gsbog, folder
 def test_an_exact_bridge_is_recorded_too(gsbog, folder):
     gsbog("solve", *FILES, "--wandb=roads", "--out=plan")
     assert_holds_the_bridge(read_run(folder / "plan"), folder / "plan")
+
+
+@pytest.fixture
+def run(wandb, monkeypatch, no_pictures):
+    """A stand-in for the run that `wandb.init` starts."""
+    run = Mock(id="1")
+    monkeypatch.setattr(wandb, "init", Mock(return_value=run))
+    return run
+
+
+@pytest.mark.filterwarnings("always:W&B")
+@pytest.mark.parametrize(
+    ("request_", "failing"),
+    [
+        *(("fit --wandb=roads", name) for name in ("setup", "init", "log_artifact", "finish")),
+        ("fit --trainer.logger=WandbLogger", "log"),
+        ("solve --wandb=roads", "init"),
+    ],
+)
+def test_an_error_from_wandb_is_one_warning(gsbog, wandb, monkeypatch, run, request_, failing):
+    broken = Mock(side_effect=wandb.errors.CommError("no network"))
+    monkeypatch.setattr(wandb if failing in ("setup", "init") else run, failing, broken)
+    result = gsbog(*request_.split(), *FILES, *SHORT[0 if "fit" in request_ else 2 :], "--json")
+    assert result.err.count("warning: W&B failed with CommError: no network.") == 1
+    objective = load("plan/bridge.pt").objective().item()
+    assert json.loads(result.out)["objective"] == pytest.approx(objective)
+    assert failing == "log" or broken.call_count == 1
+
+
+@pytest.mark.parametrize("logger", ["false", "WandbLogger"])
+def test_wandb_holds_beside_the_trainers_logger(gsbog, folder, wandb, run, logger):
+    gsbog("fit", *FILES, "--wandb=roads", f"--trainer.logger={logger}", *SHORT)
+    assert [call.kwargs["project"] for call in wandb.init.call_args_list] == ["roads"]
+    assert sum("td_loss" in call.args[0] for call in run.log.call_args_list) == 3
+    logs = folder / ("plan" if logger == "false" else "plan/logs/version_0")
+    assert (logs / "checkpoints/last.ckpt").is_file()
+
+
+@pytest.mark.parametrize(("name", "status"), [("crash", 1), ("SIGTERM", 130)])
+def test_a_broken_run_is_closed(gsbog, run, name, status):
+    gsbog("fit", *FILES, "--wandb=roads", watch(name=name, after=2), status=status)
+    run.finish.assert_called_once_with(exit_code=int(name == "crash"))
+    assert run.log_artifact.called == (name == "SIGTERM")
 
 
 @pytest.mark.filterwarnings("default:W&B")

@@ -23,6 +23,7 @@ from torch_gsbog.learn import GSBoG, ProblemDataModule
 from torch_gsbog.learn.lightning.progress import ProgressLine
 from torch_gsbog.learn.lightning.trainer import _quietly
 from torch_gsbog.tracking import LogBridge, loggers
+from torch_gsbog.tracking.failures import TolerantWandbLogger, wandb_may_fail
 from torch_gsbog.tracking.login import wandb_is_usable
 
 # Lightning's remarks on its own internals, and on a resumed run's new log folder.
@@ -101,51 +102,79 @@ class _FitCLI(LightningCLI):
             )
 
     def train(self) -> Report | None:
-        """Train, and write the best bridge so far even after Ctrl-C or SIGTERM."""
-        trainer = self.trainer
-        for logger in trainer.loggers:
-            logger.log_hyperparams(self.parser.plain(self.config))
+        """Train, and write the best bridge so far even after Ctrl-C, SIGTERM or an error."""
+        trainer, report = self.trainer, None
         try:
-            trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=self.config.ckpt_path)
-        except SystemExit:
-            if not trainer.interrupted:
+            for logger in trainer.loggers:
+                logger.log_hyperparams(self.parser.plain(self.config))
+            try:
+                trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=self.config.ckpt_path)
+            except SystemExit:
+                if not trainer.interrupted:
+                    raise
+                if not trainer.global_step:
+                    raise KeyboardInterrupt from None
+            except Exception:
+                if trainer.global_step and trainer.is_global_zero:
+                    with suppress(Exception):  # the first error is the one to tell
+                        write_results(self.model.bridge(), self.folder, self.config)
                 raise
-            if not trainer.global_step:
-                raise KeyboardInterrupt from None
-        if not trainer.is_global_zero:
-            return None
-        report = write_results(self.model.bridge(), self.folder, self.config)
-        self._close_logs()
+            if trainer.is_global_zero:
+                report = write_results(self.model.bridge(), self.folder, self.config)
+        finally:
+            self._close_logs(failed=report is None)
         return report
 
     def _loggers(self) -> list[Logger]:
         """CSV first, so that the config and the checkpoints lie beside it."""
-        chosen = self.config_init.trainer.logger
-        if chosen is False:
-            return []
-        own = [logger for logger in _as_list(chosen) if _starts_unattended(logger)]
-        return [*loggers(self.folder, self.config.wandb), *own]
+        chosen, project = self.config_init.trainer.logger, self.config.wandb
+        own = _as_list(chosen)
+        remote = [logger for logger in own if isinstance(logger, WandbLogger)]
+        for logger in remote:
+            if type(logger) is WandbLogger:
+                logger.__class__ = TolerantWandbLogger
+            if project:  # a second logger would write each row to the same run again
+                logger._project = logger._wandb_init["project"] = project
+        csv, *others = loggers(self.folder, None if remote else project)
+        return others if chosen is False else [csv, *others, *filter(_starts_unattended, own)]
 
     def _callbacks(self) -> list[Any]:
         options = self.config_init.trainer
         callbacks = _as_list(options.callbacks)
-        defaults: list[Any] = [LogBridge()]
-        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-        if options.enable_progress_bar is not False and not has_bar:
-            defaults.append(ProgressLine())
-        if options.enable_checkpointing is not False:
-            defaults.append(ModelCheckpoint(filename="last", enable_version_counter=False))
-        missing = [new for new in defaults if not any(isinstance(c, type(new)) for c in callbacks)]
-        return callbacks + missing
 
-    def _close_logs(self) -> None:
+        def has(kind: type) -> bool:
+            return any(isinstance(callback, kind) for callback in callbacks)
+
+        if not has(LogBridge):
+            callbacks.append(LogBridge())
+        if options.enable_progress_bar is not False and not has(ProgressBar):
+            callbacks.append(ProgressLine())
+        if options.enable_checkpointing is not False:
+            root = Path(options.default_root_dir or self.folder)
+            callbacks.append(
+                (_SecondCheckpoint if has(ModelCheckpoint) else ModelCheckpoint)(
+                    dirpath=root / "checkpoints" if options.logger is False else None,
+                    filename="last",
+                    save_on_train_epoch_end=True,
+                    enable_version_counter=False,
+                )
+            )
+        return callbacks
+
+    @rank_zero_only
+    def _close_logs(self, failed: bool) -> None:
         for logger in self.trainer.loggers:
             if isinstance(logger, WandbLogger):
-                logger.experiment.finish()
-            elif isinstance(logger, CSVLogger):
+                with wandb_may_fail(logger):
+                    logger.experiment.finish(exit_code=int(failed))
+            elif isinstance(logger, CSVLogger) and self.trainer.global_step:
                 with suppress(OSError, ValueError):  # a very short run has logged nothing
                     plot.training(logger.log_dir).savefig(Path(logger.log_dir, "training.png"))
                 say(f"Logs and checkpoints are in {logger.log_dir}")
+
+
+class _SecondCheckpoint(ModelCheckpoint):
+    """Lightning files a callback's state under its class, and refuses two that look alike."""
 
 
 def _require_checkpoint(path: str) -> None:

@@ -15,6 +15,7 @@ from torch_gsbog.cli.problem_options import add_problem_options, build_problem
 from torch_gsbog.cli.results import add_result_options, claim_folder, print_report, write_results
 from torch_gsbog.errors import ConvergenceError
 from torch_gsbog.tracking import log_bridge, loggers
+from torch_gsbog.tracking.failures import wandb_may_fail
 
 
 def solve(args: list[str]) -> None:
@@ -39,9 +40,11 @@ def solve(args: list[str]) -> None:
         report = write_results(bridge, folder, config)
         for logger in loggers(folder, config.wandb):
             if isinstance(logger, WandbLogger):
-                logger.log_hyperparams(parser.plain(config))
-                log_bridge(logger, bridge)
-                logger.experiment.finish()
+                with wandb_may_fail(logger):
+                    logger.log_hyperparams(parser.plain(config))
+                    log_bridge(logger, bridge)
+                with wandb_may_fail(logger):
+                    logger.experiment.finish()
     print_report(report, config.json)
 
 

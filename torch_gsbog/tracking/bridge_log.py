@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import WandbLogger
+from pytorch_lightning.utilities import rank_zero_only
 
 from torch_gsbog import plot
 from torch_gsbog.bridge import Bridge
@@ -15,8 +16,10 @@ from torch_gsbog.bridge.storage import save
 from torch_gsbog.io.write_csv import path_table
 from torch_gsbog.learn import GSBoG
 from torch_gsbog.problem.checks import as_count
+from torch_gsbog.tracking.failures import wandb_may_fail
 
 
+@rank_zero_only
 def log_bridge(logger: WandbLogger, bridge: Bridge, paths: int = 100) -> None:
     """Log `bridge.report()` under `report/`, a `flow_map`, a table of `paths`, and the bridge.
 
@@ -35,13 +38,13 @@ def log_bridge(logger: WandbLogger, bridge: Bridge, paths: int = 100) -> None:
         "flow_map": wandb.Image(plot.flow(bridge)),
         "paths": wandb.Table(columns=list(header), data=list(rows)),
     }
-    run.log(_figures(bridge) | media)
+    logger.log_metrics(_figures(bridge) | media)
 
 
 class LogBridge(Callback):
     """Call `log_bridge` on the trainer's `WandbLogger` when training ends or is interrupted.
 
-    Without such a logger it does nothing.
+    Without such a logger it does nothing, and an error from W&B is only a warning.
 
     Args:
         every_n_epochs: Also log the report of the best bridge so far this often, which gives a
@@ -58,14 +61,17 @@ class LogBridge(Callback):
         epoch = trainer.current_epoch
         if self.every_n_epochs and epoch and epoch % self.every_n_epochs == 0:
             for logger in _wandb_loggers(trainer):
-                logger.log_metrics(_figures(cast(GSBoG, module).bridge()), trainer.global_step)
+                with wandb_may_fail(logger):
+                    logger.log_metrics(_figures(cast(GSBoG, module).bridge()), trainer.global_step)
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         for logger in _wandb_loggers(trainer):
-            log_bridge(logger, cast(GSBoG, module).bridge(), self.paths)
+            with wandb_may_fail(logger):
+                log_bridge(logger, cast(GSBoG, module).bridge(), self.paths)
 
     def on_exception(self, trainer: Trainer, module: LightningModule, error: BaseException) -> None:
-        if isinstance(error, KeyboardInterrupt) and trainer.global_step:
+        # Lightning answers SIGTERM with a SystemExit.
+        if isinstance(error, KeyboardInterrupt | SystemExit) and trainer.global_step:
             self.on_fit_end(trainer, module)
 
 

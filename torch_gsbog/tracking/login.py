@@ -5,9 +5,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
+from pytorch_lightning.loggers import CSVLogger, Logger
 
 from torch_gsbog.bridge.storage_file import FilePath
+from torch_gsbog.tracking.failures import TolerantWandbLogger, wandb_may_fail
 
 _MODES_WITHOUT_LOGIN = ("offline", "dryrun", "disabled")
 
@@ -15,7 +16,8 @@ _MODES_WITHOUT_LOGIN = ("offline", "dryrun", "disabled")
 def loggers(folder: FilePath, project: str | None = None, **options: Any) -> list[Logger]:
     """A `CSVLogger`, and a `WandbLogger` too if `project` is given and W&B can be used.
 
-    Where W&B is not installed or has no login, this warns and returns the `CSVLogger` alone.
+    Where W&B is not installed or has no login, this warns and returns the `CSVLogger` alone. A
+    later error from W&B is a warning too.
 
     Args:
         folder: Each run's `metrics.csv` goes in a new `logs/version_N` below it.
@@ -27,19 +29,20 @@ def loggers(folder: FilePath, project: str | None = None, **options: Any) -> lis
         # W&B writes from a process of its own, whose working folder may differ.
         folder = Path(folder).absolute()
         folder.mkdir(parents=True, exist_ok=True)
-        found.append(WandbLogger(project=project, **{"save_dir": folder, **options}))
+        found.append(TolerantWandbLogger(project=project, **{"save_dir": folder, **options}))
     return found
 
 
 def wandb_is_usable(options: dict[str, Any]) -> bool:
     """Whether a `WandbLogger` with these arguments starts without a prompt. If not, warn."""
-    if find_spec("wandb") is None:
-        remedy = "W&B is not installed: run `pip install wandb`."
-    elif options.get("offline") or options.get("mode") in _MODES_WITHOUT_LOGIN or _can_start():
-        return True
-    else:
-        remedy = "W&B has no login: run `wandb login`, or set WANDB_MODE=offline."
-    warnings.warn(f"{remedy} This run logs to CSV only.", stacklevel=3)
+    with wandb_may_fail():
+        if find_spec("wandb") is None:
+            remedy = "W&B is not installed: run `pip install wandb`."
+        elif options.get("offline") or options.get("mode") in _MODES_WITHOUT_LOGIN or _can_start():
+            return True
+        else:
+            remedy = "W&B has no login: run `wandb login`, or set WANDB_MODE=offline."
+        warnings.warn(f"{remedy} This run goes on without it.", stacklevel=3)
     return False
 
 
