@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 NATIVE := $(shell find csrc -type f) setup.py
 
-.PHONY: install demo test lint paper bench sanitize test-pyg
+.PHONY: install demo test lint paper bench sanitize test-pyg test-oldest
 
 $(VENV)/.torch: constraints.txt
 	$(PYTHON) -m venv $(VENV)
@@ -62,3 +62,19 @@ build/pyg/.built: $(VENV)/.torch
 test-pyg: install build/pyg/.built
 	PYTHONPATH=$(abspath build/pyg) $(BIN)/python -c "import torch_scatter, torch_sparse"
 	PYTHONPATH=$(abspath build/pyg) $(BIN)/python -m pytest
+
+# The tests on the lowest version of everything that pyproject.toml bounds, in an environment of
+# its own.
+OLDEST ?= build/oldest
+
+$(OLDEST)/bin/python:
+	$(PYTHON) -m venv $(OLDEST)
+
+$(OLDEST)/.installed: pyproject.toml $(NATIVE) | $(OLDEST)/bin/python
+	grep -oE '"[][a-z_-]+>=[0-9.]+' pyproject.toml | grep -v setuptools \
+		| sed -E 's/"|\[.*\]//g; s/>=/==/' > $(OLDEST)/lowest.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/lowest.txt --editable ".[dev]"
+	touch $@
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/python -m pytest

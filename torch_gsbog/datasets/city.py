@@ -84,7 +84,8 @@ def _streets(
     tail, head, avenue = tail[dry], head[dry], avenue[dry]
 
     # Streets of a spanning tree stay, so that every junction can be reached.
-    weights = coo_array((1 + rng.random(len(tail)), (tail, head)), shape=(size * size,) * 2)
+    ends = np.stack([tail, head]).astype(np.int32)  # up to 1.17.0, SciPy takes no others here
+    weights = coo_array((1 + rng.random(len(tail)), ends), shape=(size * size,) * 2)
     needed = minimum_spanning_tree(weights).tocsr()[tail, head] > 0
     kept = avenue | needed | (rng.random(len(tail)) > _MISSING_STREETS)
     return tail[kept], head[kept], avenue[kept]

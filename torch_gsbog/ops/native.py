@@ -7,8 +7,9 @@ import ctypes
 import functools
 import math
 import os
+import typing
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
@@ -73,6 +74,19 @@ def scatter_kernels() -> Iterator[None]:
         yield
     finally:
         _scatter_only = before
+
+
+def custom_op(name: str, mutates_args: tuple[str, ...] = ()) -> Callable[..., Any]:
+    """Register `torch_gsbog::<name>`. Torch 2.6 reads `typing.List[X]`, but not `list[X]`."""
+
+    def register(function: Callable[..., Any]) -> Any:
+        for key, hint in function.__annotations__.items():
+            if typing.get_origin(hint) is list:
+                old_list: Any = typing.List  # noqa: UP006
+                function.__annotations__[key] = old_list[typing.get_args(hint)]
+        return torch.library.custom_op(f"torch_gsbog::{name}", function, mutates_args=mutates_args)
+
+    return register
 
 
 def address(tensor: Tensor, dtype: torch.dtype, *shape: int) -> ctypes.c_void_p:

@@ -78,7 +78,7 @@ def _scatter(
     return ptr, node, held, arrived
 
 
-@torch.library.custom_op("torch_gsbog::push", mutates_args=())
+@native.custom_op("push")
 def _native(
     walk: list[Tensor],
     potential: list[Tensor],
