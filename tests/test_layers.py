@@ -13,6 +13,7 @@ LAYERS = [
     {"metrics"},
     {"bridge"},
     {"learn", "exact"},
+    {"nn"},
     {"io", "plot"},
     {"applications"},
     {"datasets"},
