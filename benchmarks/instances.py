@@ -1,17 +1,15 @@
-"""The problems that benchmarks share. The public ones are read from the folder GSBOG_DATA."""
+"""The problems that benchmarks share. The public ones come from `torch_gsbog.datasets`."""
 
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
 from torch_gsbog import Problem
 from torch_gsbog.costs import Cost, CostFunction
+from torch_gsbog.datasets import Chignolin, WashingtonRoads
 
 
 class Instance(NamedTuple):
@@ -26,9 +24,7 @@ class Instance(NamedTuple):
 
 def road() -> Instance:
     """The paper's supply chain in Washington: a lazy walk that picks roads by their capacity."""
-    from torch_gsbog.io import read_graph
-
-    data = read_graph(_public_file("road/road_flow_01_DC_e.min"))
+    data = WashingtonRoads()[0]
     tail, capacity = data.edge_index[0], data.capacity.double()
     data.rate = 50 * capacity / torch.bincount(tail, capacity)[tail]
     return Instance(data, 100)
@@ -36,10 +32,7 @@ def road() -> Instance:
 
 def chignolin() -> Instance:
     """Folding on a Markov model of 500 states. `data.free_energy` is there for a `NodeCost`."""
-    with np.load(_public_file("chignolin/graph.npz")) as arrays:
-        data = Data(**{name: torch.from_numpy(arrays[name]) for name in arrays.files})
-    data.num_nodes = len(data.source)
-    return Instance(data, 200)
+    return Instance(Chignolin()[0], 200)
 
 
 def grid_graph(side: int) -> Data:
@@ -90,10 +83,3 @@ def _with_plan(data: Data, starts: Tensor, ends: Tensor, plan: Tensor, steps: in
     data.source = torch.bincount(starts, plan.sum(1), data.num_nodes) / plan.sum()
     data.target = torch.bincount(ends, plan.sum(0), data.num_nodes) / plan.sum()
     return Instance(data, steps)
-
-
-def _public_file(name: str) -> Path:
-    path = Path(os.environ.get("GSBOG_DATA", "data")) / name
-    if not path.exists():
-        raise FileNotFoundError(f"{path} is missing. Set GSBOG_DATA to a folder that has {name}.")
-    return path

@@ -34,9 +34,9 @@ def _row(name: str, ours: Timing, peer: str, theirs: Timing, remark: str) -> lis
 
 def no_cost(repeats: int) -> list[Any]:
     road = instances.road()
-    theirs = timed(partial(peers.sparse_sinkhorn, road, 1e-6), repeats, warm_up=False)
+    theirs = timed(partial(peers.column_sweep, road, 1e-6), repeats=9)
     remark = f"peer's objective {theirs.result:.4f}"
-    return _row("road, tol 1e-6", _ours(road, 1e-6), "SciPy Sinkhorn", theirs, remark)
+    return _row("road, tol 1e-6", _ours(road, 1e-6), "SciPy with columns", theirs, remark)
 
 
 def congestion(repeats: int) -> list[Any]:
@@ -50,10 +50,9 @@ def congestion(repeats: int) -> list[Any]:
 def capacity(repeats: int) -> list[Any]:
     road = instances.road()
     ours = _ours(road, 1e-4, Capacity(6360))
-    # One run takes minutes.
-    theirs = timed(lambda: min_cost_flow(road.problem(), prune=False), 1, warm_up=False)
-    pruned = timed(lambda: min_cost_flow(road.problem()), 1, warm_up=False)
-    remark = f"load {ours.result.report().max_load:.5f}; peer on reachable arcs only {pruned}"
+    # One run is long, even though it gets only the arcs that mass can reach.
+    theirs = timed(lambda: min_cost_flow(road.problem()), 1, warm_up=False)
+    remark = f"load {ours.result.report().max_load:.5f}"
     return _row("Capacity(6360), tol 1e-4", ours, "OR-Tools flow", theirs, remark)
 
 

@@ -11,20 +11,28 @@ from torch_geometric.data import Data
 from benchmarks.instances import Instance
 
 
-def sparse_sinkhorn(instance: Instance, tol: float) -> float:
-    """The objective without costs, by a backward and a forward sweep for each iteration."""
+def column_sweep(instance: Instance, tol: float) -> float:
+    """The objective without costs, by the shortcut that `solve` takes.
+
+    One sweep with a column for each target gives the small source × target kernel, Newton's method
+    scales it, and one sweep each way gives the two potentials.
+    """
     step, (source, target) = _step_matrix(instance), _marginals(instance.data)
-    back, scaling = step.T.tocsr(), target.copy()
-    while True:
-        potential = scaling
-        for _ in range(instance.steps):
-            potential = step @ potential
-        arriving = _ratio(source, potential)
-        for _ in range(instance.steps):
-            arriving = back @ arriving
-        if np.abs(arriving * scaling - target).sum() / 2 <= tol:
-            return _mean_log(target, scaling) - _mean_log(source, potential)
-        scaling = _ratio(target, arriving)
+    back, sources, targets = step.T, source.nonzero()[0], target.nonzero()[0]
+    columns = np.zeros((len(source), len(targets)))
+    columns[targets, np.arange(len(targets))] = 1
+    for _ in range(instance.steps):
+        columns = step @ columns
+    backward, forward = np.zeros((2, instance.steps + 1, len(source)))
+    backward[-1, targets] = _scale(
+        columns[sources], source[sources], target[targets], np.ones(len(targets)), tol
+    )
+    for k in reversed(range(instance.steps)):
+        backward[k] = step @ backward[k + 1]
+    forward[0] = _ratio(source, backward[0])
+    for k in range(instance.steps):
+        forward[k + 1] = back @ forward[k]
+    return _mean_log(forward[-1] * backward[-1], backward[-1]) - _mean_log(source, backward[0])
 
 
 def damped_fixed_point(instance: Instance, weight: float, tol: float, damping: float) -> float:
@@ -43,9 +51,7 @@ def damped_fixed_point(instance: Instance, weight: float, tol: float, damping: f
         discount = np.exp(-stiffness * density)
         for k in reversed(range(instance.steps)):
             np.multiply(step @ columns[k + 1], discount[k, :, None], out=columns[k])
-        scaling = _small_sinkhorn(
-            columns[0, sources], source[sources], target[targets], scaling, tol
-        )
+        scaling = _scale(columns[0, sources], source[sources], target[targets], scaling, tol)
         potential = columns[:-1] @ scaling
         mass, arriving = np.empty_like(density), _ratio(source, potential[0])
         for k in range(instance.steps):
@@ -97,11 +103,24 @@ def _mean_log(mass: np.ndarray, values: np.ndarray) -> float:
     return mass[mass > 0] @ np.log(values[mass > 0])
 
 
-def _small_sinkhorn(
+def _scale(
     kernel: np.ndarray, supply: np.ndarray, demand: np.ndarray, scaling: np.ndarray, tol: float
 ) -> np.ndarray:
+    """The targets' scalings, by Newton's method on the dual with Levenberg's damping."""
+
+    def dual(scaling: np.ndarray) -> float:
+        return supply @ np.log(kernel @ scaling) - demand @ np.log(scaling)
+
+    damping = 1.0
     while True:
-        arriving = (supply / (kernel @ scaling)) @ kernel
-        if np.abs(arriving * scaling - demand).sum() / 2 <= tol / 10:
+        choice = kernel * scaling / (kernel @ scaling)[:, None]
+        arriving = supply @ choice
+        error = np.abs(arriving - demand).sum() / 2
+        if error <= tol / 10:
             return scaling
-        scaling = demand / arriving
+        hessian = np.diag(arriving + damping * error) - choice.T * supply @ choice
+        tried = scaling * np.exp(np.linalg.solve(hessian, demand - arriving))
+        if dual(tried) <= dual(scaling) + 1e-13:
+            scaling, damping = tried, max(damping / 2, 0.05)
+        else:
+            damping *= 4
