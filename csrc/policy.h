@@ -13,7 +13,7 @@ GSBOG_INLINE double arrival_value(const Walk& walk, const Potential& potential, 
 }
 
 // The logits of a node's moves, with the fallback already chosen for a node that has no way on.
-// `Values` maps a node to its arrival value at the next level.
+// `values(node)` is the arrival value at the next level, and `values(level, node)` at a later one.
 template <typename Values>
 class Moves {
  public:
@@ -22,6 +22,9 @@ class Moves {
   GSBOG_INLINE Moves(const Walk& walk, int64_t step, int64_t node, Values& values, Keep keep)
       : count(walk.degree(node)),
         head_(walk.head + walk.ptr[node]),
+        duration_(walk.duration ? walk.duration + walk.ptr[node] : nullptr),
+        step_(step),
+        steps_(walk.steps),
         log_weight_(walk.log_weight_at(step) + walk.ptr[node]),
         values_(values) {
     if (find_top(keep)) return;
@@ -32,6 +35,11 @@ class Moves {
   }
 
   GSBOG_INLINE double logit(int64_t i) const {
+    if (duration_ && duration_[i] > 1) {
+      const int64_t level = step_ + duration_[i];
+      if (level > steps_) return kMinusInfinity;
+      if (rule_ == kTilted) return log_weight_[i] + values_(level, head_[i]);
+    }
     if (rule_ == kTilted) return log_weight_[i] + values_(head_[i]);
     if (rule_ == kWalkAlone) return log_weight_[i];
     return i == count - 1 ? 0.0 : kMinusInfinity;
@@ -55,7 +63,8 @@ class Moves {
     return top > kMinusInfinity;
   }
 
-  const int32_t* head_;
+  const int32_t *head_, *duration_;
+  int64_t step_, steps_;
   const double* log_weight_;
   Values& values_;
   Rule rule_ = kTilted;

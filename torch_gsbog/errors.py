@@ -4,7 +4,16 @@ from typing import Any
 
 
 class InfeasibleError(ValueError):
-    """No policy can carry the source to the target."""
+    """No policy can carry the source to the target.
+
+    Attributes:
+        horizon: Where edges take time and the deadline is too short: no shorter one than this
+            would do, with steps of the same length. Otherwise None.
+    """
+
+    def __init__(self, message: str = "", horizon: float | None = None) -> None:
+        super().__init__(message)
+        self.horizon = horizon
 
 
 class ConvergenceError(RuntimeError):

@@ -50,7 +50,7 @@ GSBOG_EXPORT int gsbog_advance(const Walk* walk, const Potential* potential, int
   for (int64_t node = 0; node < walk->nodes; ++node) {
     if (mass[node] == 0) continue;
     for (int64_t slot = walk->ptr[node]; slot < walk->ptr[node + 1]; ++slot) {
-      arrived[walk->head[slot]] += flow[slot];
+      if (walk->arrival(step, slot) == step + 1) arrived[walk->head[slot]] += flow[slot];
     }
   }
   return kOk;

@@ -32,6 +32,8 @@ GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const doub
   }
   std::vector<double> shares(walk.slots);
   std::vector<int32_t> latest_cell(nodes, -1);
+  // Where moves take several steps, the arcs that end at each level.
+  std::vector<std::vector<int32_t>> due(walk.duration ? walk.steps + 1 : 0);
   for (int64_t step = 0; step < walk.steps; ++step) {
     const double *here = table + step * nodes, *next = here + nodes;
     const double *log_weight = walk.log_weight_at(step), *cost = walk.node_cost_at(step + 1);
@@ -41,15 +43,20 @@ GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const doub
     int64_t moves = 0;
     for (int64_t from = level_begin; from < level_end; ++from) {
       const int64_t node = chain.cell[from] - step * nodes;
-      for (int64_t slot = walk.ptr[node]; slot < walk.ptr[node + 1]; ++slot, ++moves) {
+      for (int64_t slot = walk.ptr[node]; slot < walk.ptr[node + 1]; ++slot) {
+        const int64_t level = walk.arrival(step, slot);
+        if (level > walk.steps) continue;
         if (arcs + moves >= chain.room) return -1;
         const int32_t head = walk.head[slot];
-        shares[moves] = log_weight[slot] + (next[head] - cost[head]) - here[node];
+        const double value = level == step + 1
+                                 ? next[head] - cost[head]
+                                 : table[level * nodes + head] - walk.node_cost_at(level)[head];
+        shares[moves] = log_weight[slot] + value - here[node];
         chain.origin[arcs + moves] = int32_t(from);
-        chain.slot[arcs + moves] = int32_t(slot);
+        chain.slot[arcs + moves++] = int32_t(slot);
       }
     }
-    if (cells + std::min(moves, nodes) >= chain.room) return -1;
+    if (cells + (walk.duration ? nodes : std::min(moves, nodes)) >= chain.room) return -1;
     for (int64_t i = 0; i < moves; ++i) shares[i] = exp_of_gap(shares[i] > 0 ? 0.0 : shares[i]);
 
     // Branches here would be mispredicted half the time, so all is written and some is kept.
@@ -61,7 +68,15 @@ GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const doub
       chain.probability[arcs] = shares[i];
       arcs += chain.mass[from] * shares[i] > floor;
     }
-    for (int64_t arc = first_arc; arc < arcs; ++arc) {
+    for (int64_t arc = first_arc; walk.duration && arc < arcs; ++arc) {
+      due[walk.arrival(step, chain.slot[arc])].push_back(int32_t(arc));
+    }
+    std::vector<int32_t> listed;
+    if (walk.duration) listed.swap(due[step + 1]);
+    const int64_t arriving = walk.duration ? int64_t(listed.size()) : arcs - first_arc;
+    const auto arrival = [&](int64_t i) { return walk.duration ? listed[i] : first_arc + i; };
+    for (int64_t i = 0; i < arriving; ++i) {
+      const int64_t arc = arrival(i);
       const int32_t head = walk.head[chain.slot[arc]], known = latest_cell[head];
       const bool fresh = known < level_end;
       chain.cell[cells] = (step + 1) * nodes + head;
@@ -69,7 +84,8 @@ GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const doub
       cells += fresh;
     }
     std::fill(chain.mass + level_end, chain.mass + cells, 0.0);
-    for (int64_t arc = first_arc; arc < arcs; ++arc) {
+    for (int64_t i = 0; i < arriving; ++i) {
+      const int64_t arc = arrival(i);
       chain.mass[chain.end[arc]] += chain.mass[chain.origin[arc]] * chain.probability[arc];
     }
     level_begin = level_end;

@@ -162,7 +162,7 @@ class Fan {
 
  private:
   void fall_back(const Walk& walk, int64_t step, int64_t i) {
-    auto closed = [](int64_t) { return kMinusInfinity; };
+    auto closed = [](auto...) { return kMinusInfinity; };
     const Moves moves(walk, step, nodes_[i], closed, [](int64_t, double) {});
     for (int64_t m = 0; m < moves.count; ++m) weight[ptr[i] + m] = float(moves.logit(m) - moves.top);
   }

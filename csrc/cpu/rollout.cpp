@@ -18,6 +18,13 @@ using Place = uint16_t;
 constexpr int64_t kBatch = 1 << 15;  // few enough particles for a `Place`
 constexpr int64_t kTile = 128;       // particles that make their moves together
 constexpr int64_t kHeldSteps = 128;
+constexpr Place kOnTheWay = UINT16_MAX;
+
+// Where and when a particle's last move ends.
+struct Arrival {
+  int64_t level;
+  int32_t node;
+};
 
 struct Rollout {
   const int64_t* start;
@@ -34,6 +41,7 @@ class Batch {
         lottery_(walk, potential),
         occupied_(walk.nodes),
         nodes_(levels_),
+        arrivals_(walk.duration ? most_particles : 0),
         places_(new Place[(most_particles / kTile + 2) * levels_ * kTile]) {}
 
   GSBOG_INLINE void roll(int64_t begin, int64_t end) {
@@ -43,11 +51,11 @@ class Batch {
       occupied_.clear();
       for (int64_t i = 0; i < count_; ++i) {
         const int64_t node = done ? path(i)[done] : job_.start[begin + i];
-        places(i / kTile, 0)[i % kTile] = Place(occupied_.add(int32_t(node)));
+        places(i / kTile, 0)[i % kTile] = node < 0 ? kOnTheWay : Place(occupied_.add(int32_t(node)));
       }
       nodes_[0] = occupied_.nodes();
       for (int64_t k = 0; k < length; ++k) move(done + k, k);
-      write_paths(done, length + 1);
+      walk_.duration ? write_paths<true>(done, length + 1) : write_paths<false>(done, length + 1);
     }
   }
 
@@ -65,6 +73,10 @@ class Batch {
       for (int64_t i = 0; i < 2 * kTile; i += 32) __builtin_prefetch(places(tile + 1, level) + i);
       int32_t tickets[kTile];
       for (int64_t i = 0; i < kTile; ++i) tickets[i] = draw_ticket(random.bits(first + i));
+      if (walk_.duration) {
+        travel(step, level, tile, tickets, size);
+        continue;
+      }
       lottery_.draw(here, tickets, size, occupied_, places(tile, level + 1));
       for (int64_t i = 0; job_.slots && i < size; ++i) {
         job_.slots[(first + i) * walk_.steps + step] =
@@ -74,6 +86,23 @@ class Batch {
     nodes_[level + 1] = occupied_.nodes();
   }
 
+  // A tile's step where moves may take several: only the particles that are at a node draw.
+  void travel(int64_t step, int64_t level, int64_t tile, const int32_t* tickets, int64_t size) {
+    const Place* here = places(tile, level);
+    Place* there = places(tile, level + 1);
+    for (int64_t i = 0, particle = tile * kTile; i < size; ++i, ++particle) {
+      Arrival& arrival = arrivals_[particle];
+      int64_t slot = -1;
+      if (here[i] != kOnTheWay) {
+        slot = walk_.ptr[nodes_[level][here[i]]] + lottery_.position(here[i], tickets[i]);
+        arrival = {walk_.arrival(step, slot), walk_.head[slot]};
+      }
+      there[i] = arrival.level == step + 1 ? Place(occupied_.add(arrival.node)) : kOnTheWay;
+      if (job_.slots) job_.slots[(begin_ + particle) * walk_.steps + step] = slot;
+    }
+  }
+
+  template <bool Slow>
   GSBOG_INLINE void write_paths(int64_t first_level, int64_t levels) {
     const int32_t* nodes[kHeldSteps + 1];
     for (int64_t k = 0; k < levels; ++k) nodes[k] = nodes_[k].data();
@@ -83,7 +112,9 @@ class Batch {
       for (int64_t k = 0; k < levels_; k += 32) __builtin_prefetch(ahead + k);
       int64_t* out = path(i) + first_level;
 #pragma GCC unroll 8
-      for (int64_t k = 0; k < levels; ++k) out[k] = nodes[k][held[k * kTile]];
+      for (int64_t k = 0; k < levels; ++k) {
+        out[k] = Slow && held[k * kTile] == kOnTheWay ? -1 : nodes[k][held[k * kTile]];
+      }
     }
   }
 
@@ -94,6 +125,7 @@ class Batch {
   Lottery lottery_;
   NodeList occupied_;
   std::vector<std::vector<int32_t>> nodes_;  // those occupied at each held level
+  std::vector<Arrival> arrivals_;
   std::unique_ptr<Place[]> places_;          // [tiles, levels, kTile], and a tile more to prefetch
 };
 

@@ -70,6 +70,10 @@ class ArrivalValues {
     return (written_ ? written_[node] : values_[heads_.places()[node]]) - cost_[node];
   }
 
+  GSBOG_INLINE double operator()(int64_t level, int32_t node) const {
+    return arrival_value(walk_, potential_, level, node);
+  }
+
  private:
   // Potential::at for a block of nodes.
   GSBOG_INLINE void evaluate(int64_t level, size_t first) {

@@ -6,15 +6,16 @@ using namespace gsbog;
 namespace {
 
 // One column leaves nothing to vectorise within a node, so the tile's moves are laid end to end.
+template <bool Slow>
 GSBOG_INLINE void weigh_together(const SweepStep& step, const int32_t* nodes, int64_t count,
                                  double* terms, double* top, double* total) {
-  const auto logit = [&](int64_t slot) { return step.log_weight[slot] + step.next[step.head[slot]]; };
+  const auto logit = [&](int64_t slot) { return step.log_weight[slot] + *step.end_of<Slow>(slot, 1); };
   int64_t size = 0;
   for (int64_t i = 0; i < count; ++i) {
     const int64_t begin = step.ptr[nodes[i]], end = step.ptr[nodes[i] + 1];
     double most = kMinusInfinity;
     for (int64_t slot = begin; slot < end; ++slot) {
-      if (outgrows_cache(step.slots)) prefetch_ahead<1>(step, slot);
+      if (outgrows_cache(step.slots)) prefetch_ahead<1, Slow>(step, slot);
       most = std::max(most, logit(slot));
     }
     for (int64_t slot = begin; slot < end; ++slot) terms[size++] = logit(slot) - most;
@@ -28,20 +29,20 @@ GSBOG_INLINE void weigh_together(const SweepStep& step, const int32_t* nodes, in
   }
 }
 
-template <int Columns>
+template <int Columns, bool Slow>
 GSBOG_INLINE void sweep_columns(const SweepStep& step, const Tile& tile, double* terms) {
   int32_t nodes[Tile::kSize];
   const int64_t count = tile.list(step, nodes);
   alignas(64) double top[Tile::kSize * Columns], total[Tile::kSize * Columns];
   if constexpr (Columns == 1) {
-    weigh_together(step, nodes, count, terms, top, total);
+    weigh_together<Slow>(step, nodes, count, terms, top, total);
   } else {
     const bool far = outgrows_cache(step.slots);
     for (int64_t i = 0; i < count; ++i) {
       for (int64_t slot = step.ptr[nodes[i]]; far && slot < step.ptr[nodes[i] + 1]; ++slot) {
-        prefetch_ahead<Columns>(step, slot);
+        prefetch_ahead<Columns, Slow>(step, slot);
       }
-      step.weigh<Columns>(nodes[i], 0, top + i * Columns, total + i * Columns);
+      step.weigh<Columns, Slow>(nodes[i], 0, top + i * Columns, total + i * Columns);
     }
   }
   for (int64_t j = 0; j < count * Columns; ++j) top[j] += log_of_sum(total[j]);
@@ -49,7 +50,7 @@ GSBOG_INLINE void sweep_columns(const SweepStep& step, const Tile& tile, double*
 }
 
 GSBOG_VECTORISED void sweep_tile(const SweepStep step, const Tile& tile, double* terms) {
-  GSBOG_WITH_COLUMNS(step.columns, sweep_columns, step, tile, terms);
+  GSBOG_WITH_CONSTANTS(sweep_columns, step, tile, terms);
 }
 
 int64_t most_slots_of_a_tile(const Walk& walk) {

@@ -60,15 +60,21 @@ struct alignas(64) TileState {
   Range values;
 };
 
+// A number v at a level stands for v · e^shift, and its |log v| is at most `reach`.
+struct Level {
+  double shift, reach;
+};
+
 // A number v at the level above the step stands for v · e^shift.
 struct Scale {
   double shift, factor;
   double *weight, *discount;
+  const double* ratio;  // by duration: brings the level at which a move ends to that scale
 };
 
-template <int Columns>
-GSBOG_INLINE void multiply_columns(const SweepStep& step, const Tile& tile, const Scale scale,
-                                 TileState& state) {
+template <int Columns, bool Slow>
+GSBOG_INLINE void multiply(const SweepStep& step, const Tile& tile, const Scale scale,
+                           TileState& state) {
   int32_t nodes[Tile::kSize];
   const int64_t count = tile.list(step, nodes);
   state.weights.update(step.log_weight, 1, step.ptr[tile.first], step.ptr[tile.last], scale.weight);
@@ -78,8 +84,9 @@ GSBOG_INLINE void multiply_columns(const SweepStep& step, const Tile& tile, cons
     const int64_t node = nodes[i];
     double sum[Columns] = {};
     for (int64_t slot = step.ptr[node]; slot < step.ptr[node + 1]; ++slot) {
-      if (outgrows_cache(step.slots)) prefetch_ahead<Columns>(step, slot);
-      const double *values = step.next + step.head[slot] * int64_t(Columns), weight = scale.weight[slot];
+      if (outgrows_cache(step.slots)) prefetch_ahead<Columns, Slow>(step, slot);
+      const double* values = step.end_of<Slow>(slot, Columns);
+      const double weight = scale.weight[slot] * (Slow ? scale.ratio[step.duration[slot]] : 1);
       GSBOG_EACH_COLUMN
       for (int j = 0; j < Columns; ++j) sum[j] += weight * values[j];
     }
@@ -96,18 +103,19 @@ GSBOG_INLINE void multiply_columns(const SweepStep& step, const Tile& tile, cons
 
 GSBOG_VECTORISED void multiply_tile(const SweepStep step, const Tile& tile, const Scale scale,
                                     TileState& state) {
-  GSBOG_WITH_COLUMNS(step.columns, multiply_columns, step, tile, scale, state);
+  GSBOG_WITH_CONSTANTS(multiply, step, tile, scale, state);
 }
 
-// A tile's values at one level, and in the buffer of the levels next to it.
+// A tile's values at one level.
 struct Rows {
   Rows(const Walk& walk, const Sweep& sweep, const Tile& tile, int64_t level)
       : size((tile.last - tile.first) * sweep.columns),
-        values(sweep.arrival + (level % 2 * walk.nodes + tile.first) * sweep.columns),
-        others(sweep.arrival + ((level + 1) % 2 * walk.nodes + tile.first) * sweep.columns) {}
+        values(sweep.arrival + (level % sweep.depth * walk.nodes + tile.first) * sweep.columns) {}
+
+  void fill(double value) const { std::fill_n(values, size, value); }
 
   int64_t size;
-  double *values, *others;
+  double* values;
 };
 
 // What nodes that the level does not need hold is left over from later levels.
@@ -125,36 +133,49 @@ GSBOG_VECTORISED Range range_of_logs(const Rows rows) {
 
 GSBOG_VECTORISED void to_numbers(const Rows rows, double shift) {
   for (int64_t i = 0; i < rows.size; ++i) rows.values[i] = exp_in_range(rows.values[i] - shift);
-  std::fill_n(rows.others, rows.size, 0.0);
 }
 
 GSBOG_VECTORISED void to_logs(const Rows rows, double shift) {
   for (int64_t i = 0; i < rows.size; ++i) rows.values[i] = log_in_range(rows.values[i]) + shift;
-  std::fill_n(rows.others, rows.size, kMinusInfinity);
 }
 
 }  // namespace
 
 int64_t sweep_while_in_range(const Walk& walk, const Sweep& sweep, const Tiling& tiling,
                              int64_t first, int64_t last) {
+  // The levels from `last` to this one are still to be read. The rest of the ring is blank.
+  const auto top = [&] { return last ? std::min(last + sweep.depth - 2, walk.steps) : 0; };
   std::vector<TileState> states(tiling.size());
-  tiling.each(last, last, [&](int64_t, int64_t index, const Tile& tile) {
-    const Rows rows(walk, sweep, tile, last);
-    clear_unneeded(sweep, tile, last, rows.values);
-    states[index].values = range_of_logs(rows);
+  tiling.each(last, top(), [&](int64_t, int64_t index, const Tile& tile) {
+    for (int64_t level = last; level <= top(); ++level) {
+      const Rows rows(walk, sweep, tile, level);
+      clear_unneeded(sweep, tile, level, rows.values);
+      states[index].values.add(range_of_logs(rows));
+    }
   });
   Range logs;
   for (TileState& state : states) logs.add(std::exchange(state.values, {}));
-  double shift = logs.middle(), reach = logs.reach(shift), drift = 0;
-  if (!(reach < kRange)) return last;
+  std::vector<Level> ring(sweep.depth, {logs.middle(), logs.reach(logs.middle())});
+  const auto held = [&](int64_t level) -> Level& { return ring[level % sweep.depth]; };
+  if (!(held(last).reach < kRange)) return last;
 
   const std::unique_ptr<double[]> weight(new double[walk.slots]), discount(new double[walk.nodes]);
   tiling.each(INT64_MIN, INT64_MAX, [&](int64_t, int64_t, const Tile& tile) {
-    to_numbers(Rows(walk, sweep, tile, last), shift);
+    for (int64_t level = last; level < last + sweep.depth; ++level) {
+      const Rows rows(walk, sweep, tile, level);
+      level <= top() ? to_numbers(rows, held(level).shift) : rows.fill(0);
+    }
   });
-  for (; last > first; --last) {
+  std::vector<double> ratio(sweep.depth);
+  for (double drift = 0; last > first; --last) {
     const SweepStep step(walk, sweep, last - 1);
-    const Scale scale{shift, std::exp(-drift), weight.get(), discount.get()};
+    const Scale scale{held(last).shift, std::exp(-drift), weight.get(), discount.get(), ratio.data()};
+    double reach = 0;
+    for (int64_t level = last; level <= top(); ++level) {
+      const double gap = held(level).shift - scale.shift;
+      ratio[level - step.step] = std::exp(gap);
+      reach = std::max(reach, held(level).reach + std::abs(gap));
+    }
     tiling.each(step.step, step.step, [&](int64_t, int64_t index, const Tile& tile) {
       multiply_tile(step, tile, scale, states[index]);
     });
@@ -168,14 +189,15 @@ int64_t sweep_while_in_range(const Walk& walk, const Sweep& sweep, const Tiling&
     if (!(reach + weights + discounts + std::abs(drift) < kRange)) break;
     // The next factor brings the middle of these numbers back to 1.
     logs = sums.logs();
-    shift += drift;
-    reach = logs.reach(drift) + discounts;
+    held(step.step) = {scale.shift + drift, logs.reach(drift) + discounts};
     drift = logs.empty() ? 0 : logs.middle() - drift;
   }
   tiling.each(INT64_MIN, INT64_MAX, [&](int64_t, int64_t, const Tile& tile) {
-    const Rows rows(walk, sweep, tile, last);
-    to_logs(rows, shift);
-    clear_unneeded(sweep, tile, last, rows.values);
+    for (int64_t level = last; level < last + (last ? sweep.depth : 1); ++level) {
+      const Rows rows(walk, sweep, tile, level);
+      level <= top() ? to_logs(rows, held(level).shift) : rows.fill(kMinusInfinity);
+      clear_unneeded(sweep, tile, level, rows.values);
+    }
   });
   return last;
 }

@@ -78,21 +78,25 @@ class Tiling {
 };
 
 // Asks for the values that a move some way on will read, since they may lie anywhere in memory.
-template <int Columns>
+template <int Columns, bool Slow>
 GSBOG_INLINE void prefetch_ahead(const SweepStep& step, int64_t slot) {
   constexpr int64_t kAhead = 32;
-  const double* values = step.next + step.head[std::min(slot + kAhead, step.slots - 1)] * int64_t(Columns);
+  const double* values = step.end_of<Slow>(std::min(slot + kAhead, step.slots - 1), Columns);
   __builtin_prefetch(values, 0, 2);
   if (Columns > 8) __builtin_prefetch(values + Columns - 1, 0, 2);
 }
 
-// Calls `function<Columns>(...)` with the number of columns as a constant.
-#define GSBOG_WITH_COLUMNS(columns, function, ...)  \
-  ((columns) == 1    ? function<1>(__VA_ARGS__)   \
-   : (columns) == 4  ? function<4>(__VA_ARGS__)   \
-   : (columns) == 8  ? function<8>(__VA_ARGS__)   \
-   : (columns) == 12 ? function<12>(__VA_ARGS__)  \
-                   : function<16>(__VA_ARGS__))
+// Calls `function<Columns, Slow>(step, ...)`, with the number of columns and whether moves have
+// durations as constants.
+#define GSBOG_WITH_CONSTANTS(function, step, ...)                         \
+  (step.duration ? GSBOG_WITH_COLUMNS(function, true, step, __VA_ARGS__) \
+                 : GSBOG_WITH_COLUMNS(function, false, step, __VA_ARGS__))
+#define GSBOG_WITH_COLUMNS(function, slow, step, ...)            \
+  (step.columns == 1    ? function<1, slow>(step, __VA_ARGS__)  \
+   : step.columns == 4  ? function<4, slow>(step, __VA_ARGS__)  \
+   : step.columns == 8  ? function<8, slow>(step, __VA_ARGS__)  \
+   : step.columns == 12 ? function<12, slow>(step, __VA_ARGS__) \
+                        : function<16, slow>(step, __VA_ARGS__))
 
 // Sweeps on plain numbers for as long as none can underflow, and returns the level reached.
 int64_t sweep_while_in_range(const Walk& walk, const Sweep& sweep, const Tiling& tiling,

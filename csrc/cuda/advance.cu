@@ -25,7 +25,7 @@ GSBOG_EXPORT int gsbog_advance(const Walk* host_walk, const Potential* host_pote
       if (!(probability > 0)) continue;
       flow[slot] = mass[node] * probability;
       own_log_prob += flow[slot] * log(probability);
-      add_atomically(arrived + walk.head[slot], flow[slot]);
+      if (walk.arrival(step, slot) == step + 1) add_atomically(arrived + walk.head[slot], flow[slot]);
     }
     add_atomically(log_prob, own_log_prob);
   });

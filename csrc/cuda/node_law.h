@@ -19,9 +19,10 @@ class NodeLaw {
   struct Values {
     const Walk& walk;
     const Potential& potential;
-    int64_t level;
+    int64_t next_level;
 
-    GSBOG_INLINE double operator()(int64_t node) const {
+    GSBOG_INLINE double operator()(int64_t node) const { return (*this)(next_level, node); }
+    GSBOG_INLINE double operator()(int64_t level, int64_t node) const {
       return arrival_value(walk, potential, level, node);
     }
   };

@@ -22,11 +22,15 @@ GSBOG_EXPORT int gsbog_rollout(const Walk* host_walk, const Potential* host_pote
   return launch(particles, stream, [=] GSBOG_BODY(int64_t particle) {
     int64_t* path = paths + particle * (walk.steps + 1);
     int64_t node = path[0] = start[particle];
-    for (int64_t step = 0; step < walk.steps; ++step) {
+    for (int64_t step = 0; step < walk.steps;) {
       const uint32_t bits = RandomStream(seed, first_step + step + 1).bits(particle);
       const int64_t slot = walk.ptr[node] + pick_move(NodeLaw(walk, potential, step, node), bits);
-      node = path[step + 1] = walk.head[slot];
-      if (slots) slots[particle * walk.steps + step] = slot;
+      for (const int64_t left = step, end = walk.arrival(step, slot);
+           step < end && step < walk.steps; ++step) {
+        path[step + 1] = -1;
+        if (slots) slots[particle * walk.steps + step] = step == left ? slot : -1;
+      }
+      node = path[step] = walk.head[slot];
     }
   });
 }

@@ -15,7 +15,8 @@ GSBOG_EXPORT int gsbog_sweep(const Walk* host_walk, const Sweep* host_sweep, int
       const int64_t node = i / sweep.columns, column = i % sweep.columns;
       if (!step.needs(node)) return;
       double top, total;
-      step.weigh<1>(node, column, &top, &total);
+      walk.duration ? step.weigh<1, true>(node, column, &top, &total)
+                    : step.weigh<1, false>(node, column, &top, &total);
       const double potential = top + log_of_sum(total);
       step.store<1>(node, column, &potential);
     });

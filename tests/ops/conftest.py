@@ -24,6 +24,19 @@ def factored(nodes, steps, offset, columns=3):
     )
 
 
+@pytest.fixture(params=["one step", "durations"])
+def timed(request):
+    """Turns a walk into one whose edges take time, or leaves it as it is."""
+    return with_durations if request.param == "durations" else lambda walk: walk
+
+
+def with_durations(walk):
+    """Edges of one to six steps, and one that is longer than the walk."""
+    duration = torch.randint(1, 7, (walk.num_slots,), dtype=torch.int32)
+    duration[0], duration[walk.ptr[1:] - 1] = 1000, 1
+    return walk._replace(duration=duration)
+
+
 @pytest.fixture(params=["table", "factored", "factored with offsets"])
 def policy(request):
     """A rough policy on a graph with a hub, closures, and nodes that have no way on."""

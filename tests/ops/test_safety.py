@@ -34,7 +34,8 @@ def damaged_copies(tensors):
         yield from (tensors._replace(**{name: part}) for part in damage if tensor.numel())
 
 
-def test_damaged_tensors_are_refused(policy):
+def test_damaged_tensors_are_refused(policy, timed):
+    policy = policy._replace(walk=timed(policy.walk))
     validate_walk(policy.walk)
     validate_potential(policy.potential, policy.walk)
     for walk in damaged_copies(policy.walk):

@@ -7,7 +7,7 @@ from tests.cases import as_problem, random_case
 from tests.ops.test_versions_agree import needs_gpu, threads
 from torch_gsbog.ops import native
 from torch_gsbog.ops import sweep as sweeps
-from torch_gsbog.ops.advance import advance
+from torch_gsbog.ops.advance import Transit, advance
 from torch_gsbog.ops.chain import trace
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import TablePotential
@@ -31,8 +31,8 @@ def rough_walk(steepness, nodes=600, steps=9):
 
 # Plain numbers suffice for the first, run out part of the way in the second, and fail the last.
 @pytest.fixture(params=[1.0, 40.0, 1e6])
-def walk(request):
-    return rough_walk(request.param)
+def walk(request, timed):
+    return timed(rough_walk(request.param))
 
 
 def results(walk):
@@ -96,9 +96,10 @@ def test_the_kernel_refuses_what_it_cannot_index(columns, stride, last):
 
 
 @pytest.fixture
-def swept():
+def swept(timed):
     problem = as_problem(random_case(1, nodes=30, steps=12, costs=("node", "edge"), per_step=True))
-    walk = problem.walk
+    torch.manual_seed(0)
+    walk = timed(problem.walk)
     return walk, sweep_table(walk, Span.whole(walk), problem.target.log()), problem.source
 
 
@@ -108,9 +109,11 @@ def on_cells(chain, values, table):
 
 def test_the_chain_holds_the_pushed_marginals(swept):
     walk, table, mass = swept
-    chain = trace(walk, table, mass, 0.0)
+    mass = mass * table[0].isfinite()
+    chain, transit = trace(walk, table, mass, 0.0), Transit(walk)
     for step, traced in enumerate(on_cells(chain, chain.mass, table)[1:]):
-        mass = advance(Policy(walk, TablePotential(table)), step, mass)[0]
+        arrived, flow, _ = advance(Policy(walk, TablePotential(table)), step, mass)
+        mass = transit.exchange(step, flow, arrived)
         assert_agree(traced, mass)
 
 
@@ -128,12 +131,14 @@ def test_the_chain_agrees_with_scatter(swept):
     assert_agree(passes(), scattered)
     leak, (mass, _, _) = scattered
     assert leak > 1e-4
-    assert_agree(mass.sum(1), torch.ones(walk.steps + 1).double())
+    assert_agree(mass[-1].sum(), mass[0].sum())
+    assert walk.has_durations or mass.sum(1).allclose(torch.ones(1).double(), rtol=1e-12)
 
 
 def test_opcheck(swept):
     (walk, table, source), ops = swept, torch.ops.torch_gsbog
-    arrival, span = torch.zeros(2, walk.num_nodes, 1).double(), list(Span.whole(walk))
+    arrival, span = torch.zeros(7, walk.num_nodes, 1).double(), list(Span.whole(walk))
+    walk = walk._replace(duration=walk.duration.clamp(max=6))
     chain = trace(walk, table, source, 1e-6)
     torch.library.opcheck(ops.sweep, (list(walk), span, arrival, table.clone(), 1, 0, walk.steps))
     torch.library.opcheck(ops.trace, (list(walk), table, source, 1e-6, 0))

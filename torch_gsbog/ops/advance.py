@@ -11,9 +11,34 @@ from torch_gsbog.ops.walk import Walk
 
 
 def advance(policy: Policy, step: int, mass: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The next marginal [N], the flow over each slot [slots], and the scalar Σ flow · log π."""
+    """The next marginal [N], the flow over each slot [slots], and the scalar Σ flow · log π.
+
+    The marginal leaves out moves that take longer than the step, for which there is `Transit`.
+    """
     run = _native if native.available("advance", mass.device) else _scatter
     return run(list(policy.walk), list(policy.potential), step, mass)
+
+
+class Transit:
+    """The mass that is on moves of several steps, by where and when it will arrive.
+
+    Flows are [slots, *shape], so that several marginals can be pushed together.
+    """
+
+    def __init__(self, walk: Walk, *shape: int) -> None:
+        self._slots = ((walk.duration > 1) & (walk.duration <= walk.steps)).nonzero().squeeze(1)
+        self._delay, self._head = walk.duration[self._slots] - 1, walk.head[self._slots].long()
+        levels = walk.longest if len(self._slots) else 0
+        self._ring = walk.node_cost.new_zeros(levels, walk.num_nodes, *shape)
+
+    def exchange(self, step: int, flow: Tensor, arrived: Tensor) -> Tensor:
+        """Take in the step's flow, and add to `arrived` what is due. Steps must come in order."""
+        if len(ring := self._ring):
+            cells = (step + self._delay.long()) % len(ring) * ring.size(1) + self._head
+            ring.flatten(0, 1).index_add_(0, cells, flow.index_select(0, self._slots))
+            arrived += ring[step % len(ring)]
+            ring[step % len(ring)] = 0
+        return arrived
 
 
 def _outputs(
@@ -30,7 +55,10 @@ def _scatter(
     choices = policy.choices(step, nodes)
     moved = mass[nodes][choices.owner] * choices.log_prob.exp()
     flow = mass.new_zeros(policy.walk.num_slots).index_copy_(0, choices.slot, moved)
-    arrived = segment_sum(moved, policy.walk.head[choices.slot].long(), len(mass))
+    there = (
+        moved * (policy.walk.duration[choices.slot] == 1) if policy.walk.has_durations else moved
+    )
+    arrived = segment_sum(there, policy.walk.head[choices.slot].long(), len(mass))
     return arrived, flow, (moved * choices.log_prob)[moved > 0].sum()
 
 

@@ -78,21 +78,29 @@ def _trace_scatter(
     walk: list[Tensor], table: Tensor, source: Tensor, floor: float, expected_arcs: int
 ) -> list[Tensor]:
     policy = Policy(Walk(*walk), TablePotential(table))
+    size, duration = len(source), policy.walk.durations().long()
     nodes = source.nonzero().squeeze(1)
     cells, masses, arcs, arcs_before, first = [nodes], [source[nodes]], [], [0], 0
+    # The flows that are under way, and the cells at which they end.
+    ends, flows = nodes[:0], source[:0]
     for step in range(policy.walk.steps):
         owner, slot, log_prob, backup = policy.choices(step, nodes)
         probability = log_prob.exp() * (backup > -torch.inf)[owner]
         flow = masses[-1][owner] * probability
         kept = (flow > floor).nonzero().squeeze(1)
-        origin, first = first + owner[kept], first + len(nodes)
-        nodes, end = policy.walk.head[slot[kept]].long().unique(return_inverse=True)
-        cells.append((step + 1) * len(source) + nodes)
-        masses.append(segment_sum(flow[kept], end, len(nodes)))
-        arcs.append((origin.int(), (first + end).int(), slot[kept].int(), probability[kept]))
+        origin, first, slot = first + owner[kept], first + len(nodes), slot[kept]
+        end = (step + duration[slot]) * size + policy.walk.head[slot]
+        arcs.append((origin.int(), end, slot.int(), probability[kept]))
         arcs_before.append(arcs_before[-1] + len(kept))
-    columns = (cells, masses, *zip(*arcs, strict=True))
-    return [*map(torch.cat, columns), nodes.new_tensor(arcs_before)]
+        ends, flows = torch.cat([ends, end]), torch.cat([flows, flow[kept]])
+        due = ends < (step + 2) * size
+        nodes, where = (ends[due] % size).unique(return_inverse=True)
+        cells.append((step + 1) * size + nodes)
+        masses.append(segment_sum(flows[due], where, len(nodes)))
+        ends, flows = ends[~due], flows[~due]
+    cell, mass, origin, end, *rest = map(torch.cat, (cells, masses, *zip(*arcs, strict=True)))
+    end = torch.searchsorted(cell, end, out_int32=True)
+    return [cell, mass, origin, end, *rest, nodes.new_tensor(arcs_before)]
 
 
 class ChainView(ctypes.Structure):

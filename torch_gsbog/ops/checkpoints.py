@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_gsbog.memory import require_memory
 from torch_gsbog.ops.policy import Policy, WindowedPolicy
 from torch_gsbog.ops.potential import TablePotential
 from torch_gsbog.ops.sweep import OnProgress, Span, sweep_table
@@ -38,7 +39,11 @@ def swept_policy(
     walk: Walk, span: Span, terminal: Tensor, on_progress: OnProgress | None = None
 ) -> WindowedPolicy:
     """The policy whose potential solves the recursion from `terminal` [N] back."""
-    if table_fits(walk):
+    if walk.has_durations:
+        # Moves would cross from window to window, so there are no checkpoints.
+        size = 8 * (walk.steps + 1) * walk.num_nodes
+        require_memory("A policy with durations", size, "Use fewer steps, or learn it with GSBoG.")
+    if table_fits(walk) or walk.has_durations:
         return Policy(walk, TablePotential(sweep_table(walk, span, terminal, 1, on_progress)))
     stride = math.isqrt(walk.steps)
     return CheckpointedPolicy(walk, sweep_table(walk, span, terminal, stride, on_progress), stride)

@@ -23,6 +23,7 @@ class Choices(NamedTuple):
 class Policy(NamedTuple):
     """π_k(x→y) ∝ exp(log_weight(x→y) − node_cost_{k+1}(y) + Y_{k+1}(y)).
 
+    A move that takes d steps has k + d for k + 1, and is closed if that is past the last level.
     It is a valid law everywhere. Where every move has weight zero, no target is in reach: the
     particle then follows the walk alone, or stays if that too has no move.
     """
@@ -41,10 +42,16 @@ class Policy(NamedTuple):
         """The scatter version of `Moves` in csrc/policy.h."""
         walk, size = self.walk, len(nodes)
         owner, slot = expand_rows(walk.ptr, nodes)
-        heads, where = walk.head[slot].long().unique(return_inverse=True)
-        value = self.potential.at(step + 1, heads) - walk.node_cost_at(step + 1)[heads]
-        log_weight = walk.log_weight_at(step)[slot]
-        logit = log_weight + value[where]
+        log_weight, head = walk.log_weight_at(step)[slot], walk.head[slot].long()
+        if walk.has_durations:
+            arrival = step + walk.duration[slot].long()
+            log_weight = log_weight.masked_fill(arrival > walk.steps, -torch.inf)
+            value = torch.zeros_like(log_weight)
+            for level in arrival[arrival <= walk.steps].unique().tolist():
+                value[arrival == level] = self._arrival_value(level, head[arrival == level])
+        else:
+            value = self._arrival_value(step + 1, head)
+        logit = log_weight + value
         total = backup = segment_logsumexp(logit, owner, size)
         if bool((backup == -torch.inf).any()):
             stay = (slot == walk.ptr[nodes + 1][owner] - 1).double().log()
@@ -52,6 +59,10 @@ class Policy(NamedTuple):
                 logit = torch.where((total == -torch.inf)[owner], fallback, logit)
                 total = segment_logsumexp(logit, owner, size)
         return Choices(owner, slot, logit - total[owner], backup)
+
+    def _arrival_value(self, level: int, nodes: Tensor) -> Tensor:
+        distinct, where = nodes.unique(return_inverse=True)
+        return (self.potential.at(level, distinct) - self.walk.node_cost_at(level)[distinct])[where]
 
 
 class WindowedPolicy(Protocol):

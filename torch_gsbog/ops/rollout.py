@@ -26,7 +26,8 @@ def rollout(
 ) -> tuple[Tensor, Tensor]:
     """Paths [particles, steps + 1] from the nodes `start`, and the slots [particles, steps] taken.
 
-    The slots, which tell parallel edges apart, are left empty unless asked for.
+    The slots, which tell parallel edges apart, are left empty unless asked for. While a move of
+    several steps goes on, the node and the slot are −1.
     """
     paths: list[Tensor] = []
     slots: list[Tensor] = []
@@ -64,18 +65,20 @@ def _scatter(
     policy = Policy(Walk(*walk), as_potential(potential))
     paths, slots = _outputs(walk, potential, start, seed, first, with_slots)
     paths[:, 0] = start
-    particles = torch.arange(len(start), device=start.device)
+    paths[:, 1:], slots[:] = -1, -1
+    duration = policy.walk.durations()
     for step in range(policy.walk.steps):
-        nodes, row = paths[:, step].unique(return_inverse=True)
+        particles = (paths[:, step] >= 0).nonzero().squeeze(1)
+        nodes, row = paths[particles, step].unique(return_inverse=True)
         choices = policy.choices(step, nodes)
         tickets = (choices.log_prob.exp() * _TICKETS + 0.5).long()
         total = torch.zeros_like(nodes).index_add_(0, choices.owner, tickets)
         draw = (random_bits(seed, first + step + 1, particles) * total[row]) >> 32
         draw += (total.cumsum(0) - total)[row]
         slot = choices.slot[torch.searchsorted(tickets.cumsum(0), draw, right=True)]
-        paths[:, step + 1] = policy.walk.head[slot]
+        paths[particles, step + duration[slot]] = policy.walk.head[slot].long()
         if with_slots:
-            slots[:, step] = slot
+            slots[particles, step] = slot
     return paths, slots
 
 

@@ -1,7 +1,8 @@
 """The backward recursion of the log potential, for several terminal conditions (*columns*) at once.
 
-Y_k(x) = log Σ_y exp(log_weight(x→y) − node_cost_{k+1}(y) + Y_{k+1}(y)). It is computed on
-logarithms wherever plain numbers could underflow. A forward sweep is the same on `walk.reverse()`.
+Y_k(x) = log Σ_y exp(log_weight(x→y) − node_cost_{k+1}(y) + Y_{k+1}(y)), with k + d for k + 1
+where a move takes d steps. It is computed on logarithms wherever plain numbers could underflow.
+A forward sweep is the same on `walk.reverse()`.
 """
 
 import ctypes
@@ -10,8 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
+from torch_gsbog.memory import require_memory
 from torch_gsbog.ops import native
 from torch_gsbog.ops.segments import segment_logsumexp
 from torch_gsbog.ops.walk import Walk, WalkView
@@ -19,6 +23,8 @@ from torch_gsbog.ops.walk import Walk, WalkView
 COLUMN_WIDTHS = (1, 4, 8, 12, 16)
 # One call of the kernel takes about a second at most, so that Ctrl-C is heard.
 _TERMS_PER_CALL = 2**28
+# Long moves make a sweep hold many levels. It then takes fewer columns, to stay within 2 GB.
+_MOST_HELD = 2**28
 
 OnProgress = Callable[[float], None]
 """Is told what share of a long sweep is done."""
@@ -38,6 +44,19 @@ class Span(NamedTuple):
         zeros = walk.head.new_zeros(walk.num_nodes)
         return cls(zeros, zeros + walk.steps)
 
+    @classmethod
+    def between(cls, walk: Walk, sources: Tensor, targets: Tensor) -> "Span":
+        """For paths from `sources` to `targets`, or to anywhere if there are none."""
+        slots = walk.durations().double(), walk.head, walk.ptr
+        graph = csr_array(tuple(part.numpy(force=True) for part in slots), (walk.num_nodes,) * 2)
+
+        def distance(graph: csr_array, nodes: Tensor) -> Tensor:
+            found = dijkstra(graph, indices=nodes.tolist(), min_only=True, limit=walk.steps)
+            return torch.from_numpy(found.clip(max=walk.steps + 1)).to(walk.head)
+
+        latest = walk.steps - distance(graph.T, targets) if len(targets) else cls.whole(walk).latest
+        return cls(distance(graph, sources), latest)
+
     def reverse(self, steps: int) -> "Span":
         return Span(steps - self.latest, steps - self.earliest)
 
@@ -50,12 +69,13 @@ def sweep_columns(
     on_progress: OnProgress | None = None,
 ) -> Tensor:
     """The log of the weight of all paths from each of `starts` to each of `ends`."""
-    parts = []
-    for done, group in enumerate(groups := ends.split(COLUMN_WIDTHS[-1])):
+    parts, held = [], walk.longest * walk.num_nodes
+    widest = max(width for width in COLUMN_WIDTHS if width == 1 or width * held <= _MOST_HELD)
+    for done, group in enumerate(groups := ends.split(widest)):
         width = next(width for width in COLUMN_WIDTHS if width >= len(group))
-        arrival = _minus_infinity(walk, 2, walk.num_nodes, width)
+        arrival = _held_levels(walk, width)
         column = torch.arange(len(group), device=walk.device)
-        arrival[walk.steps % 2, group, column] = -walk.node_cost_at(walk.steps)[group]
+        arrival[walk.steps % len(arrival), group, column] = -walk.node_cost_at(walk.steps)[group]
         for share in _run(walk, span, arrival, arrival.new_empty(0, walk.num_nodes), 1):
             if on_progress:
                 on_progress((done + share) / len(groups))
@@ -76,8 +96,8 @@ def sweep_table(
     """
     table = _minus_infinity(walk, -(-walk.steps // stride) + 1, walk.num_nodes)
     table[-1] = terminal
-    arrival = _minus_infinity(walk, 2, walk.num_nodes, 1)
-    arrival[walk.steps % 2, :, 0] = terminal - walk.node_cost_at(walk.steps)
+    arrival = _held_levels(walk, 1)
+    arrival[walk.steps % len(arrival), :, 0] = terminal - walk.node_cost_at(walk.steps)
     for share in _run(walk, span, arrival, table, stride):
         if on_progress:
             on_progress(share)
@@ -86,11 +106,22 @@ def sweep_table(
 
 def _run(walk: Walk, span: Span, arrival: Tensor, table: Tensor, stride: int) -> Iterator[float]:
     run = _native if native.available("sweep", walk.device) else _scatter
+    if bool((too_slow := walk.duration > walk.steps).any()):
+        closed = walk.log_weight.masked_fill(too_slow, -torch.inf)
+        walk = walk._replace(log_weight=closed, duration=walk.duration.masked_fill(too_slow, 1))
     steps_per_call = max(1, _TERMS_PER_CALL // (walk.num_slots * max(arrival.size(2), 4) // 4))
     for last in range(walk.steps, 0, -steps_per_call):
         first = max(last - steps_per_call, 0)
         run(list(walk), list(span), arrival, table, stride, first, last)
         yield 1 - first / walk.steps
+
+
+def _held_levels(walk: Walk, columns: int) -> Tensor:
+    """A ring of the levels that one step reads and writes. Those past the end stay as they are."""
+    levels = walk.longest + 1
+    size = 8 * levels * walk.num_nodes * columns
+    require_memory(f"A sweep that holds {levels} levels", size, "Use fewer, longer steps.")
+    return _minus_infinity(walk, levels, walk.num_nodes, columns)
 
 
 def _minus_infinity(walk: Walk, *shape: int) -> Tensor:
@@ -112,15 +143,16 @@ def _scatter(
     first: int,
     last: int,
 ) -> None:
-    """From level `last` to `first`. `arrival[k % 2]`, [N, columns], is Y_k less the node cost."""
+    """From level `last` to `first`. `arrival[k % depth]`, [N, columns], is Y_k less node cost."""
     graph, (earliest, latest) = Walk(*walk), span
-    tail, head = graph.tail(), graph.head.long()
+    tail, head, depth = graph.tail(), graph.head.long(), len(arrival)
+    duration = graph.duration if graph.has_durations else 1
     for step in reversed(range(first, last)):
-        logits = graph.log_weight_at(step)[:, None] + arrival[(step + 1) % 2][head]
+        logits = graph.log_weight_at(step)[:, None] + arrival[(step + duration) % depth, head]
         potential = segment_logsumexp(logits, tail, graph.num_nodes)
         needed = (earliest <= step) & (step <= latest)
         values = potential - graph.node_cost_at(step)[:, None]
-        arrival[step % 2] = values.where(needed[:, None], arrival[step % 2])
+        arrival[step % depth] = values.where(needed[:, None], arrival[step % depth])
         if len(table) and step % stride == 0:
             table[step // stride] = potential[:, 0].where(needed, table[step // stride])
 
@@ -129,7 +161,7 @@ class SweepView(ctypes.Structure):
     """`Sweep` in csrc/sweep.h."""
 
     _fields_ = [
-        *((name, ctypes.c_int64) for name in ("columns", "stride")),
+        *((name, ctypes.c_int64) for name in ("columns", "stride", "depth")),
         *((name, ctypes.c_void_p) for name in ("earliest", "latest", "arrival", "table")),
     ]
 
@@ -151,12 +183,16 @@ def _native(
             f"A sweep takes {widths} columns, a positive stride and levels from 0 to {view.steps}, "
             f"but got {columns} columns, stride {stride} and levels {first} to {last}."
         )
+    duration, depth = Walk(*walk).duration, len(arrival)
+    if depth <= (longest := int(duration.max()) if len(duration) else 1):
+        raise ValueError(f"A sweep takes more than {longest} held levels, but got {depth}.")
     rows = -(-view.steps // stride) + 1
     sweep = SweepView(
         columns,
         stride,
+        depth,
         *(native.address(levels, torch.int32, view.nodes) for levels in Span(*span)),
-        native.address(arrival, torch.float64, 2, view.nodes, columns),
+        native.address(arrival, torch.float64, depth, view.nodes, columns),
         native.address(table, torch.float64, rows, view.nodes) if len(table) else None,
     )
     native.call("sweep", arrival.device, view, sweep, first, last)

@@ -20,6 +20,9 @@ def validate_walk(walk: Walk) -> None:
     _require_indices("walk.head", walk.head, nodes)
     _require_indices("walk.weight_row", walk.weight_row, len(walk.log_weight))
     _require_indices("walk.cost_row", walk.cost_row, len(walk.node_cost))
+    if walk.has_durations:
+        takes_time = (walk.duration >= 1).all() and (walk.duration[ptr[1:] - 1] == 1).all()
+        _require(bool(takes_time), "walk.duration is below 1, or not 1 for a stay")
     in_order = torch.arange(slots, device=walk.device)
     shuffled = walk.move.dtype == torch.int64 and walk.move.sort().values.equal(in_order)
     _require(shuffled, "walk.move does not hold each move once")

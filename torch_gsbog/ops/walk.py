@@ -20,6 +20,9 @@ class Walk(NamedTuple):
 
     What does not change in time is stored once: `weight_row` and `cost_row` say which row holds
     at each step and level.
+
+    A move that starts at step k has the weight of that step, and ends at level k + its `duration`.
+    At the levels between, the particle is at no node. No move may end after the last level.
     """
 
     ptr: Tensor  # int64 [N + 1]
@@ -29,6 +32,7 @@ class Walk(NamedTuple):
     weight_row: Tensor  # int64 [steps]
     node_cost: Tensor  # float64 [rows, N]: Δt·f, and the terminal cost at the last level
     cost_row: Tensor  # int64 [steps + 1]
+    duration: Tensor  # int32 [slots]: in steps, and 1 for a stay. Empty if all are 1
 
     @classmethod
     def from_moves(
@@ -39,13 +43,18 @@ class Walk(NamedTuple):
         weight_row: Tensor,
         node_cost: Tensor,
         cost_row: Tensor,
+        duration: Tensor | None = None,
     ) -> "Walk":
         """Sort moves, given in the order of their ids, into slots."""
         move = tail.int().argsort(stable=True)
         degree = torch.bincount(tail, minlength=node_cost.size(1))
         ptr = torch.cat([degree.new_zeros(1), degree.cumsum(0)])
         log_weight = log_weight.index_select(1, move)
-        return cls(ptr, head[move].int(), move, log_weight, weight_row, node_cost, cost_row)
+        head = head[move].int()
+        slow = head.new_empty(0)
+        if duration is not None and bool((duration > 1).any()):
+            slow = duration[move].int()
+        return cls(ptr, head, move, log_weight, weight_row, node_cost, cost_row, slow)
 
     @property
     def num_nodes(self) -> int:
@@ -63,6 +72,20 @@ class Walk(NamedTuple):
     def device(self) -> torch.device:
         return self.ptr.device
 
+    @property
+    def has_durations(self) -> bool:
+        """Whether some move takes more than one step."""
+        return len(self.duration) > 0
+
+    @property
+    def longest(self) -> int:
+        """The most steps that a move takes, of those that fit in the walk."""
+        return int(self.duration[self.duration <= self.steps].max()) if self.has_durations else 1
+
+    def durations(self) -> Tensor:
+        """The steps that each slot takes."""
+        return self.duration if self.has_durations else torch.ones_like(self.head)
+
     def tail(self) -> Tensor:
         """The node that each slot leaves."""
         return torch.repeat_interleave(self.ptr.diff(), output_size=self.num_slots)
@@ -79,13 +102,18 @@ class Walk(NamedTuple):
 
     def reverse(self) -> "Walk":
         """The same paths walked backwards: the graph transposed and time reversed."""
+        log_weight, weight_row = self.log_weight, self.weight_row.flip(0)
+        if self.has_durations and len(log_weight) > 1:
+            log_weight = reverse_steps(log_weight[self.weight_row], self.duration)
+            weight_row = torch.arange(self.steps, device=self.device)
         return Walk.from_moves(
             self.by_move(self.head).long(),
             self.by_move(self.tail()),
-            self.by_move(self.log_weight),
-            self.weight_row.flip(0),
+            self.by_move(log_weight),
+            weight_row,
             self.node_cost,
             self.cost_row.flip(0),
+            self.by_move(self.duration) if self.has_durations else None,
         )
 
     def window(self, first: int, last: int) -> "Walk":
@@ -96,6 +124,17 @@ class Walk(NamedTuple):
 
     def to(self, device: torch.device | str) -> "Walk":
         return Walk(*(tensor.to(device) for tensor in self))
+
+
+def reverse_steps(values: Tensor, duration: Tensor) -> Tensor:
+    """Turn [steps, moves] by the step of departure into the same for the moves walked backwards.
+
+    The entries of moves that would end too late, which nothing reads, wrap around.
+    """
+    steps = len(values)
+    return values.gather(
+        0, (-torch.arange(steps, device=values.device)[:, None] - duration) % steps
+    )
 
 
 class WalkView(ctypes.Structure):
@@ -119,4 +158,5 @@ class WalkView(ctypes.Structure):
             address(walk.weight_row, torch.int64, steps),
             address(walk.node_cost, torch.float64, -1, nodes),
             address(walk.cost_row, torch.int64, steps + 1),
+            address(walk.duration, torch.int32, slots) if walk.has_durations else None,
         )

@@ -5,12 +5,12 @@ larger one each edge is pooled over the steps at which mass could be on it, whic
 """
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
+import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
 from torch_gsbog.errors import InfeasibleError
+from torch_gsbog.ops.sweep import Span
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem.feasibility.cuts import find_cut
 from torch_gsbog.problem.graph import node_names
@@ -18,6 +18,7 @@ from torch_gsbog.problem.graph import node_names
 # A maximum flow over more than these takes longer than the exact solver takes to find out.
 _MOST_ARCS, _MOST_SLOTS = 2**16, 2**20
 _NAMED_EDGES = 5
+REMEDY = "Use more steps, higher capacities, or fewer units in Capacity."
 
 
 def require_capacity(
@@ -27,10 +28,13 @@ def require_capacity(
     target: Tensor | None,
     flow_limit: Tensor,
     tolerance: float,
-) -> None:
-    """Raise `InfeasibleError` if some edges hold back more than `tolerance` of the mass."""
+) -> bool:
+    """Raise `InfeasibleError` if some edges hold back more than `tolerance` of the mass.
+
+    Returns whether it is certain that none do.
+    """
     if walk.num_slots > _MOST_SLOTS:
-        return
+        return False
     walk, nodes, steps = walk.to("cpu"), walk.num_nodes, walk.steps
     supply, move = source.numpy(force=True), walk.move.numpy()
     tail, head = walk.tail().numpy(), walk.head.numpy()
@@ -39,16 +43,19 @@ def require_capacity(
     is_open = (walk.log_weight > -np.inf).numpy()
 
     used = is_open.any(0)
-    graph = csr_array((np.ones(used.sum()), (tail[used], head[used])), shape=(nodes, nodes))
-    first = _hops(graph, supply > 0, steps)[tail]
-    count = (steps - _hops(graph.T, may_end, steps)[head] - first).clip(min=0) * used
-    if count.sum() <= _MOST_ARCS:
+    starts, ends = np.flatnonzero(supply), np.flatnonzero(may_end)
+    duration = np.where(used, walk.durations().numpy(), steps + 1)
+    passable = walk._replace(duration=torch.from_numpy(duration))
+    span = Span.between(passable, torch.from_numpy(starts), torch.from_numpy(ends))
+    first = span.earliest.long().numpy()[tail]
+    count = (span.latest.numpy()[head] - first - duration + 1).clip(min=0)
+    if is_exact := bool(count.sum() <= _MOST_ARCS):
         slot = np.repeat(np.arange(len(count)), count)
         step = first[slot] + np.arange(len(slot)) - (count.cumsum() - count)[slot]
         may_be_at = walk.node_cost.isfinite().numpy()[walk.cost_row.numpy()[step], tail[slot]]
         kept = is_open[walk.weight_row.numpy()[step], slot] & may_be_at
         slot, step = slot[kept], step[kept]
-        arcs = np.stack([step * nodes + tail[slot], (step + 1) * nodes + head[slot]])
+        arcs = np.stack([step * nodes + tail[slot], (step + duration[slot]) * nodes + head[slot]])
         capacity, last_level = limit[slot], steps * nodes
     else:
         slot = np.flatnonzero(count)
@@ -56,7 +63,6 @@ def require_capacity(
         capacity, last_level = (limit * count)[slot].clip(max=1), 0
 
     # One more node, the outlet, takes what may end at each node.
-    starts, ends = np.flatnonzero(supply), np.flatnonzero(may_end)
     demand = np.ones(len(ends)) if target is None else target.numpy(force=True)[ends]
     exits = np.stack([last_level + ends, np.full_like(ends, last_level + nodes)])
     cells, index = np.unique(
@@ -69,6 +75,7 @@ def require_capacity(
     if cut is not None:
         full = (cut.stranded[arcs[0]] & ~cut.stranded[arcs[1]])[: len(slot)]
         raise overloaded(data, steps, np.bincount(move[slot[full]], capacity[full], len(move)))
+    return is_exact
 
 
 def overloaded(data: Data, steps: int, blame: np.ndarray) -> InfeasibleError:
@@ -78,13 +85,5 @@ def overloaded(data: Data, steps: int, blame: np.ndarray) -> InfeasibleError:
     edges = [f"{e} ({names[tail[e]]} → {names[head[e]]})" for e in worst if blame[e] > 0]
     where = f": the tightest edges are {', '.join(edges)}" if edges else ""
     return InfeasibleError(
-        f"The capacities cannot carry the demand in {steps} steps{where}. "
-        "Use more steps, higher capacities, or fewer units in Capacity."
+        f"The capacities cannot carry the demand in {steps} steps{where}. {REMEDY}"
     )
-
-
-def _hops(graph: csr_array, origins: np.ndarray, steps: int) -> np.ndarray:
-    found = dijkstra(
-        graph, indices=np.flatnonzero(origins), unweighted=True, min_only=True, limit=steps
-    )
-    return found.clip(max=steps + 1).astype(np.int64)

@@ -13,7 +13,7 @@ from torch_geometric.data import Data
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.ops.spread import Passages
 from torch_gsbog.ops.walk import Walk
-from torch_gsbog.problem.feasibility.capacity import require_capacity
+from torch_gsbog.problem.feasibility.capacity import REMEDY, require_capacity
 from torch_gsbog.problem.feasibility.cuts import Cut, find_cut
 from torch_gsbog.problem.feasibility.transport import Shortfall, Transport, UndecidedError
 from torch_gsbog.problem.graph import describe_nodes
@@ -24,6 +24,8 @@ _ROUNDING = 5e-7
 _ESTIMATE_ARCS = 2**17
 # On more edges than this, a maximum flow takes minutes, and capacities are left to the solver.
 _MOST_LIMITED_EDGES = 2**20
+# A walk of more steps than this is not written out just to try a deadline.
+_MOST_STEPS_TRIED = 2**20
 
 
 class Feasibility:
@@ -36,6 +38,8 @@ class Feasibility:
         target: Sums to 1, or None for a free end.
         flow_limit: The share of the mass that each edge may carry in a step, if that is limited.
         mismatch: The relative difference between the totals that the user gave.
+        dt: The length of a step, if edges take time. A longer horizon is then the remedy, and not
+            more steps.
     """
 
     def __init__(
@@ -46,8 +50,9 @@ class Feasibility:
         target: Tensor | None,
         flow_limit: Tensor | None,
         mismatch: float,
+        dt: float | None = None,
     ) -> None:
-        self._data, self._walk = data, walk.to("cpu")
+        self._data, self._walk, self._dt = data, walk.to("cpu"), dt
         self._masses = source, target
         self._flow_limit = None if flow_limit is None else _array(flow_limit)
         self._transport = Transport(
@@ -61,7 +66,7 @@ class Feasibility:
     def holds(self) -> bool:
         """Whether paths of the walk's length are known to exist, and no capacity to block them."""
         try:
-            self._require_capacity_in_time()
+            self._require_capacity_in(self._walk)
         except InfeasibleError:
             return False
         return _serves(self._transport, self._walk.steps)
@@ -78,6 +83,8 @@ class Feasibility:
                 "If the solver does not converge, use more steps.",
                 stacklevel=3,
             )
+        if self._dt is not None:
+            return self._require_deadline(shortfall, self._dt)
         if shortfall is not None:
             raise InfeasibleError(self._explain(shortfall))
         if (cut := self._bottleneck(steps)) is not None:
@@ -87,7 +94,7 @@ class Feasibility:
                 f"{_least(lambda more: self._bottleneck(more) is None, steps + 1)} steps would "
                 "do. Use more steps, higher capacities, or fewer units in Capacity."
             )
-        self._require_capacity_in_time()
+        self._require_capacity_in(self._walk)
 
     def estimate_steps(self) -> int:
         """About the fewest steps that would do, erring on the high side."""
@@ -106,12 +113,61 @@ class Feasibility:
     @property
     def _ample(self) -> int:
         """Steps enough to reach whatever can be reached."""
-        return self._walk.num_nodes + 1
+        return self._walk.num_nodes * int(self._walk.durations().max()) + 1
 
-    def _require_capacity_in_time(self) -> None:
+    def _require_capacity_in(self, walk: Walk) -> bool:
+        if self._flow_limit is None:
+            return True
+        masses, limit = self._masses, torch.from_numpy(self._flow_limit)
+        return require_capacity(self._data, walk, *masses, limit, self._transport.tolerance)
+
+    def _require_deadline(self, shortfall: Shortfall | None, dt: float) -> None:
+        """Raise unless there is time enough, with the shortest horizon at this length of step."""
+        steps = self._walk.steps
+        if shortfall is not None:
+            fault = f"Within horizon={steps * dt:g}, {self._describe(shortfall)}."
+        else:
+            try:
+                self._require_capacity_in(self._walk)
+                return
+            except InfeasibleError as error:
+                fault = str(error).removesuffix(REMEDY).strip()
+        self._require_routes()
+        fewest = _least(partial(_serves, self._unhurried), steps, self._ample)
         if self._flow_limit is not None:
-            masses, limit = self._masses, torch.from_numpy(self._flow_limit)
-            require_capacity(self._data, self._walk, *masses, limit, self._transport.tolerance)
+            fewest = _least(lambda more: self._carries(more) is not False, fewest)
+        if fewest == steps:
+            raise InfeasibleError(
+                f"{fault} Closures, or rates that leave no chance to wait, are in the way: lift "
+                "some infinite costs, lower the rates, or use a longer horizon."
+            )
+        horizon = _round_up(fewest, dt)
+        remedy = f"horizon={horizon:g} with steps={fewest}, which are as long as now"
+        is_steady = not self._transport.passages.changes
+        if is_steady and _serves(self._transport, fewest) and self._carries(fewest):
+            message = f"{fault} The shortest deadline that would do is {horizon:g}: use {remedy}."
+        else:
+            message = f"{fault} No deadline shorter than {horizon:g} would do: try {remedy}."
+        raise InfeasibleError(message, horizon)
+
+    def _carries(self, steps: int) -> bool | None:
+        """Whether the capacities suffice in so many steps without closures; None if not known."""
+        if self._flow_limit is None:
+            return True
+        if steps > _MOST_STEPS_TRIED:
+            return False if self._bottleneck(steps) else None
+        is_open = torch.from_numpy(self._unhurried.passages.open)
+        last = self._walk.node_cost_at(self._walk.steps)
+        walk = self._walk._replace(
+            log_weight=is_open.double().log(),
+            weight_row=torch.zeros(steps, dtype=torch.long),
+            node_cost=torch.stack([torch.zeros_like(last), last]),
+            cost_row=torch.arange(steps + 1) // steps,
+        )
+        try:
+            return self._require_capacity_in(walk) or None
+        except InfeasibleError:
+            return False
 
     def _require_routes(self) -> None:
         try:
@@ -182,7 +238,14 @@ def _passages(walk: Walk) -> Passages:
     allowed = _distinct_rows(walk.node_cost[:-1].numpy() < np.inf)
     if not allowed.all():
         is_open = is_open & allowed.repeat(np.diff(walk.ptr.numpy()), axis=1)
-    return Passages(walk.ptr.numpy(), walk.head.numpy(), is_open)
+    duration = walk.duration.numpy() if walk.has_durations else None
+    return Passages(walk.ptr.numpy(), walk.head.numpy(), is_open, duration)
+
+
+def _round_up(steps: int, dt: float) -> float:
+    """steps · dt in six digits. Shorter steps than `dt` could round some duration up."""
+    horizon = float(f"{steps * dt:g}")
+    return horizon if horizon / steps >= dt else float(f"{steps * dt * (1 + 1e-5):g}")
 
 
 def _distinct_rows(rows: np.ndarray) -> np.ndarray:

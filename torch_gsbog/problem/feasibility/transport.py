@@ -76,7 +76,10 @@ class Transport:
         if np.abs(self.source - self.target).sum() > 2 * self.tolerance:
             return False
         passages = self.passages
-        waits = passages.tail[passages.open.all(0) & (passages.tail == passages.head)]
+        loops = (passages.tail == passages.head) & (
+            passages.duration is None or passages.duration == 1
+        )
+        waits = passages.tail[passages.open.all(0) & loops]
         return bool(np.isin(np.flatnonzero(self.source), waits).all())
 
     def _search(
@@ -89,7 +92,7 @@ class Transport:
         random = np.random.default_rng(0)
         chosen = np.zeros_like(starts)
         count = _FIRST_WAYPOINTS
-        while 4 * count < np.bincount(component[fewer]).max():
+        while on_the_way.any() and 4 * count < np.bincount(component[fewer]).max():
             chosen[_draw(on_the_way & ~chosen, count, component, random)] = True
             suspect = self._route(np.flatnonzero(chosen), component, halfway, steps, most_arcs)
             if suspect is None or self._is_proof(suspect, steps):
