@@ -8,6 +8,7 @@ from torch_geometric.data import Data
 
 from torch_gsbog.io.document import Document
 from torch_gsbog.io.records import Records, repeats
+from torch_gsbog.problem.description import Description, counted
 from torch_gsbog.problem.graph import describe_nodes, node_names
 
 _MILLIONTHS = 1e6
@@ -35,10 +36,14 @@ def add_challenge_positions(data: Data, document: Document) -> None:
     row_of = {str(name): row for row, name in enumerate(ids.tolist())}
     rows = [row_of.get(str(name), -1) for name in node_names(data)]
     degrees = np.stack([points["x"], points["y"]], axis=1) / _MILLIONTHS
-    set_positions(data, np.vstack([degrees, [np.nan, np.nan]])[rows], document)
+    set_positions(
+        data, np.vstack([degrees, [np.nan, np.nan]])[rows], document, document.description
+    )
 
 
-def set_positions(data: Data, positions: np.ndarray, document: Document) -> None:
+def set_positions(
+    data: Data, positions: np.ndarray, document: Document, description: Description
+) -> None:
     """Set `pos`, unless a node on an edge has NaN for its position: no map could be drawn."""
     missing = np.isnan(positions).any(axis=1)
     on_edges = np.bincount(data.edge_index.cpu().numpy().ravel(), minlength=len(missing)) > 0
@@ -48,3 +53,4 @@ def set_positions(data: Data, positions: np.ndarray, document: Document) -> None
         return
     positions[missing] = positions[~missing].mean(axis=0)
     data.pos = torch.from_numpy(positions)
+    description.facts.append(f"coordinates of {counted(np.count_nonzero(~missing), 'node')}")

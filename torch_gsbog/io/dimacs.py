@@ -8,6 +8,7 @@ from torch_geometric.data import Data
 
 from torch_gsbog.io.document import Document
 from torch_gsbog.io.records import Records, repeats, require_node_count, shown
+from torch_gsbog.problem.assemble import assemble, describe_masses, set_masses
 
 # The fields of an `n` line and of an `a` line, by the kind of problem.
 _FIELDS = {
@@ -50,12 +51,8 @@ def read_dimacs(document: Document) -> Data:
             _line_of(document, rb"p[ \t]"),
         )
 
-    data = Data(
-        edge_index=torch.from_numpy(np.stack([arcs["from"], arcs["to"]]) - 1),
-        cost=torch.from_numpy(arcs["cost"]),
-        node_id=torch.arange(1, nodes + 1),
-        num_nodes=nodes,
-    )
+    ends = np.stack([arcs["from"], arcs["to"]]) - 1
+    data = assemble(torch.arange(1, nodes + 1), ends, {"cost": arcs["cost"]}, document.description)
     if kind == "min":
         _add_flow_terms(data, listed, arcs)
     elif kind == "asn":
@@ -64,6 +61,11 @@ def read_dimacs(document: Document) -> Data:
         arcs.refuse("from", supply[arcs["from"] - 1] < 0, "Arcs start at nodes with an n line.")
         arcs.refuse("to", supply[arcs["to"] - 1] > 0, "Arcs end at nodes without an n line.")
         data.supply, data.capacity = torch.from_numpy(supply), torch.ones_like(data.cost)
+    if "supply" in data:
+        set_masses(data, data.supply.numpy())
+        document.description.facts.append(describe_masses(data))
+    given = "a cost and a capacity" if "capacity" in data else "a cost"
+    document.description.notes.append(f"It is a DIMACS {kind!r} problem: each arc has {given}.")
     return data
 
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_gsbog.memory import require_memory
+from torch_gsbog.problem.description import Description
 
 FilePath = str | os.PathLike[str]
 
@@ -44,6 +45,7 @@ class Document:
     def __init__(self, path: FilePath, encoding: str | None = None) -> None:
         self.path = Path(path).expanduser()
         self.encoding = encoding
+        self.description = Description(self.path.name)
         self._guessed_line: int | None = None  # the first that needed a guess at the code page
         if self.path.is_dir():
             raise self.error("this is a folder. Pass the path of a file in it.")
@@ -68,9 +70,11 @@ class Document:
     def error(self, cause: str, line: int | str | None = None) -> ValueError:
         return ValueError(self._located(cause, line))
 
-    def warn(self, cause: str, line: int | str | None = None) -> None:
+    def warn(
+        self, cause: str, line: int | str | None = None, kind: type[Warning] = UserWarning
+    ) -> None:
         # The warning is about a line of this file, not one of the program.
-        warnings.warn_explicit(self._located(cause, line), UserWarning, "read_graph", 0)
+        warnings.warn_explicit(self._located(cause, line), kind, "read_graph", 0)
 
     def warn_if_guessed(self) -> None:
         """For formats in which text is more than comments."""

@@ -1,105 +1,132 @@
 """A table with a row for each edge, as a graph."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 from torch_geometric.data import Data
 
+from torch_gsbog.io.directions import AHEAD, BACK, BOTH, Ways, listed_twice, read_ways
+from torch_gsbog.io.names import read_ends
 from torch_gsbog.io.tables.table import Table
+from torch_gsbog.problem import edge_columns
 from torch_gsbog.problem.assemble import assemble
-from torch_gsbog.problem.vocabulary import EDGE_VALUES
+from torch_gsbog.problem.description import Description
+from torch_gsbog.problem.edge_columns import Columns, Value
+from torch_gsbog.problem.vocabulary import EDGE_EXTRAS, EDGE_VALUES
 
-_YES_OR_NO = {
-    **dict.fromkeys(("yes", "y", "true", "t", "1", "x", "✓", "ja", "wahr", "oui", "vrai"), True),
-    **dict.fromkeys(("no", "n", "false", "f", "0", "", "nein", "falsch", "non", "faux"), False),
-}
-_WAYS = {
-    **dict.fromkeys(("both", "twoway", "bothways", "bidirectional", "undirected"), True),
-    **dict.fromkeys(("oneway", "forward", "directed"), False),
-}
+# pgRouting's reverse_cost, AequilibraE's capacity_ab and capacity_ba, ArcGIS's FT_ and TF_Minutes.
+_AHEAD = re.compile(r"(?i)^(forward|ab|ft)[-_ ]+|[-_ ]+(forward|ab)(?=$| *[(\[])")
+_BACK = re.compile(
+    r"(?i)^(reverse|return|backward|back|ba|tf)[-_ ]+|[-_ ]+(reverse|backward|back|ba)(?=$| *[(\[])"
+)
+
+Values = dict[str, Value]
 
 
-def read_edges(table: Table, two_way: bool) -> Data:
+def read_edges(table: Table, two_way: bool | None) -> Data:
     table.require_rows()
-    columns = table.column("from"), table.column("to")
-    ends, names = table.texts(*columns)
-    _check_names(table, columns, ends, names)
-    ends, names = _in_numeric_order(ends, names)
-    values = {role: _values(table, role) for role in EDGE_VALUES if role in table}
-    values |= table.other_numbers(values)
-    back = _marked_two_way(table, two_way)
-    if back.any():
-        # Exports often list both directions of a road and mark both as two-way.
-        back &= ~np.isin(ends[1] * len(names) + ends[0], ends[0] * len(names) + ends[1])
-    return assemble(names, ends, values, back)
-
-
-def _in_numeric_order(ends: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
-    """Sort nodes that are all numbered, so that with names 0 to N − 1 each name is its index."""
-    if not all(map(str.isdecimal, names)) or max(map(len, names)) > 18:
-        return ends, names
-    order = np.argsort(np.fromiter(map(int, names), np.int64), kind="stable")
-    return np.argsort(order)[ends], np.array(names, dtype=object)[order].tolist()
-
-
-def _check_names(
-    table: Table, columns: tuple[int, int], ends: np.ndarray, names: list[str]
-) -> None:
-    labels = [table.header.labels[column] for column in columns]
-    if "" in names:
-        for column, end in zip(columns, ends, strict=True):
-            remedy = "Every row needs both its nodes: fill it in, or remove the row."
-            table.refuse(column, end == names.index(""), remedy)
-    if all(label in names for label in labels):
-        again = (ends[0] == names.index(labels[0])) & (ends[1] == names.index(labels[1]))
-        table.refuse(columns[0], again, "The header is repeated here: remove this row.")
-    if "\n" in "".join(names):
-        broken = np.array(["\n" in name for name in names])
-        for column, end in zip(columns, ends, strict=True):
-            remedy = "A name must fit on one line. Is a quote left open?"
-            table.refuse(column, broken[end], remedy)
-    if len(set(map(str.casefold, names))) < len(names):
-        first: dict[str, str] = {}
-        twin = next(name for name in names if first.setdefault(name.casefold(), name) != name)
-        table.document.warn(
-            f"{twin!r} and {first[twin.casefold()]!r} differ only in case, and are two nodes. "
-            "If they are one, spell it one way.",
-            table.place(int((ends == names.index(twin)).any(axis=0).argmax())),
-        )
-
-
-def _values(table: Table, role: str) -> np.ndarray:
-    column = table.column(role)
-    values = table.numbers(column)
-    blank = np.isnan(values)
-    if role == "capacity" and blank.any():
-        values[blank] = np.inf
-        table.document.warn(
-            f"an empty capacity is read as no limit ({blank.sum():,} in all). Write 0 to close a "
-            "road, or inf to say that it has no limit.",
-            table.place(int(blank.argmax())),
-        )
-    remedy = f"Write a number, or leave the column out with columns={{{role!r}: None}}."
-    table.refuse(column, np.isnan(values), remedy)
-    if role != "cost":
-        table.refuse(column, values < 0, "Write 0 or more.")
-    return values
-
-
-def _marked_two_way(table: Table, default: bool) -> np.ndarray:
-    """The rows that also run backwards: by their own cell if there is one, else by `default`."""
-    role = next((role for role in ("two_way", "one_way", "direction") if role in table), None)
-    if role is None:
-        return np.full(len(table), default)
-    column = table.column(role)
-    (codes,), texts = table.texts(column)
-    meaning = dict(_WAYS)
-    if role == "direction":
-        meaning[""] = default
+    ends, names = read_ends(table)
+    ways = read_ways(table, two_way)
+    meanings = ["" if _BACK.search(one) else _AHEAD.sub("", one) for one in table.meanings]
+    columns = Columns(
+        table.header.labels, meanings, table.numbers, table.warn, table.fail, table.description
+    )
+    chosen = edge_columns.chosen_positions(table.header.labels, table.options.columns)
+    values = edge_columns.pick(columns, chosen)
+    back_values = _back_values(table, columns, values)
+    if back_values:
+        ahead, back = _open_ways(values, back_values, ways)
     else:
-        meaning |= {word: yes == (role == "two_way") for word, yes in _YES_OR_NO.items()}
-    marks = [meaning.get(re.sub(r"(?<=\w)[-_ ]", "", text.casefold())) for text in texts]
-    words = "'one-way' or 'both'" if role == "direction" else "yes or no"
-    remedy = f"Write {words}, or leave the column out with columns={{{role!r}: None}}."
-    table.refuse(column, np.array([mark is None for mark in marks])[codes], remedy)
-    return np.array(marks)[codes]
+        ahead, back = ways.of_rows != BACK, ways.of_rows != AHEAD
+        if (ways.of_rows == BOTH).any():
+            back &= ~_has_its_way_back(table, ends, ways, values)
+    for role, value in values.items():
+        _check(table, role, value, ahead if role in back_values else ahead | back)
+    for role, value in back_values.items():
+        _check(table, role, value, back)
+
+    edge_columns.stand_in_for_cost(values, columns, chosen)
+    for role in back_values.keys() & {"time", "length"}:
+        if values["cost"] is values[role]:
+            back_values["cost"] = back_values[role]
+    edge_columns.record(values, columns)
+    edge_columns.record(back_values, columns, " back")
+    if two_way is None and not (ways.stated or back.any() or table.nodes or back_values):
+        table.description.notes.append("If each row runs both ways, pass two_way=True.")
+    numbers = table.other_numbers(values) | {role: one.numbers for role, one in values.items()}
+    back_numbers = {role: value.numbers for role, value in back_values.items()}
+    return assemble(names, ends, numbers, table.description, back, ahead, back_numbers)
+
+
+def _back_values(table: Table, columns: Columns, values: Values) -> Values:
+    """What columns such as `reverse_cost` say of the way back."""
+    own = {at: _BACK.sub("", one) for at, one in enumerate(table.meanings) if _BACK.search(one)}
+    if not own:
+        return {}
+    known: dict[str, int | None] = dict.fromkeys({*EDGE_VALUES, *EDGE_EXTRAS} - values.keys())
+    if "length" in values and not any(edge_columns.may_be(one, "length") for one in own.values()):
+        known["length"] = values["length"].made_from[0]  # for a reverse cost that is for each km
+    meanings = [
+        own.get(at, one if at in known.values() else "") for at, one in enumerate(columns.meanings)
+    ]
+    found = edge_columns.pick(replace(columns, meanings=meanings, description=Description()), known)
+    return {role: value for role, value in found.items() if value.made_from[0] in own}
+
+
+def _open_ways(values: Values, back_values: Values, ways: Ways) -> tuple[np.ndarray, np.ndarray]:
+    """With values for each direction, one that is empty or negative closes its own."""
+    telling = next(
+        (role for role in ("cost", "time", "length", "capacity") if role in back_values), None
+    )
+    if ways.stated or telling is None:
+        return ways.of_rows != BACK, ways.of_rows != AHEAD
+    ahead, back = (side[telling].numbers >= 0 for side in (values, back_values))
+    return ahead, back
+
+
+def _has_its_way_back(table: Table, ends: np.ndarray, ways: Ways, values: Values) -> np.ndarray:
+    """Exports often list both directions of a road, and mark both as two-way."""
+    both = ways.of_rows == BOTH
+    keys = [values[role].numbers for role in (["length"] if "length" in values else values)]
+    same = listed_twice(ends, both, keys)
+    unlike = listed_twice(ends, both & ~same, [])
+    if unlike.any():
+        reading = (
+            "They are read as two roads. If they are the two ways of one, mark each as one-way."
+            if ways.stated
+            else "They are read as the two ways of one road. If they are two roads, add a column "
+            "'two_way' that says yes."
+        )
+        table.warn(
+            f"this two-way row and one in the other direction differ ({unlike.sum() // 2:,} such "
+            f"pairs). {reading}",
+            int(unlike.argmax()),
+        )
+    return same if ways.stated else same | unlike
+
+
+def _check(table: Table, role: str, value: Value, used: np.ndarray) -> None:
+    if role not in EDGE_VALUES:
+        return
+    column, blank = value.made_from[0], np.isnan(value.numbers)
+    if role == "capacity":
+        value.numbers[blank] = np.inf
+        if (blank := blank & used).any():
+            table.warn(
+                f"an empty capacity is read as no limit ({blank.sum():,} in all). Write 0 to close "
+                "a road, or inf to say that it has no limit.",
+                int(blank.argmax()),
+            )
+    else:
+        remedy = f"Write a number, or leave the column out with columns={{{role!r}: None}}."
+        table.refuse(column, blank & used, remedy)
+    negative = (value.numbers < 0) & used
+    if role != "cost":
+        table.refuse(column, negative, "Write 0 or more.")
+    elif negative.any() and (value.numbers[negative] == -1).all():
+        table.warn(
+            f"a cost of -1 in {table.header.labels[column]!r} is read as a reward. If it closes "
+            "the way, as in pgRouting, remove the row or add a column 'reverse_cost'.",
+            int(negative.argmax()),
+        )

@@ -1,6 +1,7 @@
 """GraphML, as OSMnx, networkx, Gephi and yEd save it."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 from xml.parsers import expat
 
@@ -20,7 +21,7 @@ def is_markup(document: Document) -> bool:
     return re.match(rb"\s*<([?!]|(\w+:)?graphml|html)", document.text) is not None
 
 
-def read_graphml(document: Document) -> Data:
+def read_graphml(document: Document, columns: Mapping[str, str | None]) -> Data:
     """networkx's reader would reorder the edges and expand entities, so this one drives Expat."""
     found = _Collector(document)
     document.warn_if_guessed()
@@ -34,7 +35,10 @@ def read_graphml(document: Document) -> Data:
                 raise document.error(cause, found.lines["edge"][edge])
             ends[side, edge] = found.position[name]
     nodes, edges = found.items("node"), found.items("edge")
-    return from_attributes(list(found.position), nodes, ends, edges, np.array(found.back, bool))
+    names, back = list(found.position), np.array(found.back, bool)
+    return from_attributes(
+        names, nodes, ends, edges, back, document.description, document.warn, columns
+    )
 
 
 class _Collector:

@@ -1,7 +1,5 @@
 """Tables with a row for each node: supplies, demands and coordinates."""
 
-import difflib
-import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,16 +7,22 @@ import torch
 from torch_geometric.data import Data
 
 from torch_gsbog.io.coordinates import set_positions
+from torch_gsbog.io.names import NodeFinder
 from torch_gsbog.io.tables.table import Table
-from torch_gsbog.problem.assemble import set_masses
-from torch_gsbog.problem.graph import node_names
+from torch_gsbog.problem import vocabulary
+from torch_gsbog.problem.assemble import describe_masses, set_masses
 
-# Beyond this many nodes, the search for a name like a misspelt one is too slow.
-_MOST_NAMES_COMPARED = 50_000
+_SIDES = ("supply", "demand")
+# Rows that differ in one of these are not meant to add up.
+_KINDS = ("product", "commodity", "sku", "item", "period", "week", "month", "year", "scenario")
 
 
 def has_masses(table: Table) -> bool:
     return "supply" in table or "demand" in table
+
+
+def may_have_masses(table: Table) -> bool:
+    return has_masses(table) or any(_likely(table, role) is not None for role in _SIDES)
 
 
 def has_positions(table: Table) -> bool:
@@ -27,22 +31,34 @@ def has_positions(table: Table) -> bool:
 
 def add_masses(data: Data, tables: Sequence[Table]) -> None:
     """Rows for one node add up, within a table and across tables."""
-    totals = {role: np.zeros(data.num_nodes) for role in ("supply", "demand")}
-    both_sides = all(any(role in table for table in tables) for role in totals)
+    if not (tables := list(filter(may_have_masses, tables))):
+        return
+    finder = NodeFinder(data)
+    found = [(t, role, t.column(role)) for t in tables for role in _SIDES if role in t]
+    if not any((table.numbers(at) < 0).any() for table, _, at in found):
+        for role in [role for role in _SIDES if not any(role in table for table in tables)]:
+            found += _guesses(finder, tables, role)
+    totals = {role: np.zeros(data.num_nodes) for role in _SIDES}
+    both_sides = len({role for _, role, _ in found}) == 2
     for table in tables:
+        if not (columns := {role: at for own, role, at in found if own is table}):
+            continue
         table.require_rows()
-        column, nodes = _find_nodes(data, table)
-        for role in filter(table.__contains__, totals):
-            at = table.column(role)
-            amounts = table.numbers(at)
-            table.refuse(at, np.isinf(amounts), "Write a finite number.")
-            amounts = np.nan_to_num(amounts)
-            if both_sides:
-                remedy = "With columns for both supply and demand, write each as 0 or more."
-                table.refuse(at, amounts < 0, remedy)
-            _refuse_strangers(data, table, column, (nodes < 0) & (amounts != 0))
-            totals[role] += np.bincount(nodes[nodes >= 0], amounts[nodes >= 0], data.num_nodes)
+        amounts = {role: _amounts(table, at, both_sides) for role, at in columns.items()}
+        stated = np.any(list(amounts.values()), axis=0)
+        column, nodes = _find_nodes(finder, table, stated)
+        finder.refuse_strangers(table, column, (nodes < 0) & stated)
+        own = {role: np.zeros(data.num_nodes) for role in _SIDES}
+        for role, at in columns.items():
+            own[role] = np.bincount(nodes[stated], amounts[role][stated], data.num_nodes)
+            totals[role] += own[role]
+            table.take(role, at)
+        set_masses(data, own["supply"], own["demand"])
+        table.description.facts.append(describe_masses(data))
+        _warn_of_kinds(table)
         _add_other_columns(data, table, nodes)
+    if not found:
+        return
     set_masses(data, totals["supply"], totals["demand"])
     if "source" in data and not (data.source.any() and data.target.any()):
         tables[0].document.warn(
@@ -53,51 +69,89 @@ def add_masses(data: Data, tables: Sequence[Table]) -> None:
 
 def add_positions(data: Data, tables: Sequence[Table]) -> None:
     """Rows for nodes that the graph lacks are passed by, so one gazetteer serves many graphs."""
-    positions = np.full((data.num_nodes, 2), np.nan)
+    positions, finder = np.full((data.num_nodes, 2), np.nan), NodeFinder(data)
     for table in tables:
-        column, nodes = _find_nodes(data, table)
+        column, nodes = _find_nodes(finder, table, np.ones(len(table), bool))
         points = np.stack([table.numbers(table.column(axis)) for axis in "xy"], axis=1)
         known = (nodes >= 0) & np.isfinite(points).all(axis=1)
         positions[nodes[known][::-1]] = points[known][::-1]
         moved = known & (positions[nodes] != points).any(axis=1)
         table.refuse(column, moved, "An earlier row puts it elsewhere: keep one.")
-        if not has_masses(table):
+        for axis in "xy":
+            table.take(axis, table.column(axis))
+        if not table.description.facts:
             _add_other_columns(data, table, nodes)
-    set_positions(data, positions, tables[0].document)
+        if table is not tables[0]:
+            table.description.facts.append("more coordinates")
+    set_positions(data, positions, tables[0].document, tables[0].description)
 
 
-def _find_nodes(data: Data, table: Table) -> tuple[int, np.ndarray]:
-    """The column that names the most nodes of the graph, and each row's node, or −1."""
-    names = [str(name) for name in node_names(data)]
-    # The two files may compose the letter ö differently; a name as typed still comes first.
-    position = {
-        unicodedata.normalize("NFC", n): at for at, n in enumerate(names) if not n.isascii()
-    }
-    position |= {name: at for at, name in enumerate(names)}
-    found = {}
-    for column in table.header.name_columns:
-        (codes,), texts = table.texts(column)
-        nodes = [position.get(t, position.get(unicodedata.normalize("NFC", t), -1)) for t in texts]
-        found[column] = np.array(nodes, np.int64)[codes]
-    best = max(found, key=lambda column: (found[column] >= 0).sum())
+def _likely(table: Table, role: str) -> int | None:
+    if role in table.options.columns:
+        return None
+    used = {at for found in table.header.roles.values() for at in found}
+    free = ["" if at in used else label for at, label in enumerate(table.meanings)]
+    return vocabulary.match_roles(free, vocabulary.LIKELY_MASSES).get(role, [None])[0]
+
+
+def _guesses(
+    finder: NodeFinder, tables: Sequence[Table], role: str
+) -> list[tuple[Table, str, int]]:
+    """Columns such as `Stock` or `Weekly demand`, for a side that no header names."""
+    found = []
+    for table in tables:
+        at = _likely(table, role)
+        if at is None or at not in table.columns_of_numbers():
+            continue
+        if any((finder.of_rows(table, one) >= 0).any() for one in table.header.name_columns):
+            label = table.header.labels[at]
+            if role not in label.casefold():
+                table.warn(
+                    f"{label!r} is taken as the {role}. If it is not, pass "
+                    f"columns={{{role!r}: None}}."
+                )
+            found.append((table, role, at))
+    return found
+
+
+def _amounts(table: Table, column: int, both_sides: bool) -> np.ndarray:
+    amounts = table.numbers(column)
+    table.refuse(column, np.isinf(amounts), "Write a finite number.")
+    if both_sides:
+        remedy = "With columns for both supply and demand, write each as 0 or more."
+        table.refuse(column, amounts < 0, remedy)
+    return np.nan_to_num(amounts)
+
+
+def _find_nodes(finder: NodeFinder, table: Table, stated: np.ndarray) -> tuple[int, np.ndarray]:
+    """The column that names the nodes of the rows that state something, and each row's, or −1."""
+    labels = table.header.labels
+    found = {column: finder.of_rows(table, column) for column in table.header.name_columns}
+    named = {column: int(((nodes >= 0) & stated).sum()) for column, nodes in found.items()}
+    first = next(iter(found))
+    # A zone or an id may happen to be numbered like the nodes, but `node` is what it says.
+    plain = vocabulary.rank(labels[first], ("node",)) is not None and named[first] > 0
+    best = first if plain else max(found, key=named.__getitem__)
     for column, rival in found.items():
-        if (rival >= 0).sum() == (found[best] >= 0).sum() and (rival != found[best]).any():
-            labels = " and ".join(repr(table.header.labels[at]) for at in (best, column))
-            cause = f"both {labels} name nodes. Choose one with columns={{'node': ...}}."
-            raise table.document.error(cause, table.place(-1))
+        if plain or not named[column] or not (rival != found[best])[stated].any():
+            continue
+        both = f"both {labels[best]!r} and {labels[column]!r} name nodes"
+        if named[column] == named[best]:
+            table.fail(f"{both}. Choose one with columns={{'node': ...}}.")
+        if column == first and 2 * named[column] >= named[best]:
+            choice = f"columns={{'node': {labels[column]!r}}}"
+            table.warn(f"{both}, and the first names more. For the other, pass {choice}.")
+    table.take("node", best)
     return best, found[best]
 
 
-def _refuse_strangers(data: Data, table: Table, column: int, strangers: np.ndarray) -> None:
-    if not strangers.any():
-        return
-    (codes,), texts = table.texts(column)
-    typed = texts[codes[strangers.argmax()]].casefold()
-    names = {str(name).casefold(): str(name) for name in node_names(data)[:_MOST_NAMES_COMPARED]}
-    like = [name for name in names if typed and name.lstrip("0") == typed.lstrip("0")]
-    like = like or difflib.get_close_matches(typed[:100], names, n=1)
-    hint = f"Did you mean {names[like[0]]!r}?" if like else "Correct it, or remove the row."
-    table.refuse(column, strangers, f"The graph has no such node. {hint}")
+def _warn_of_kinds(table: Table) -> None:
+    for at in vocabulary.match_roles(table.meanings, {"kind": _KINDS}).get("kind", ()):
+        if len(kinds := [text for text in table.texts(at)[1] if text]) > 1:
+            table.warn(
+                f"{table.header.labels[at]!r} has {len(kinds):,} values, such as {kinds[0]!r} and "
+                f"{kinds[1]!r}, but all rows add up as one good at one time. Keep the rows of one."
+            )
 
 
 def _add_other_columns(data: Data, table: Table, nodes: np.ndarray) -> None:

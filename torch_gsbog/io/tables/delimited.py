@@ -2,9 +2,10 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cache
 from io import BytesIO
-from itertools import islice
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,39 @@ import numpy as np
 from torch_gsbog.io.document import Document
 from torch_gsbog.io.records import shown
 from torch_gsbog.io.tables.cells import as_text, is_blank
-from torch_gsbog.io.tables.table import HEADER_ROWS, Header, Table, TableOptions, find_header
+from torch_gsbog.io.tables.header import (
+    HEADER_ROWS,
+    Header,
+    Kind,
+    TableOptions,
+    find_header,
+    header_for_bare_rows,
+)
+from torch_gsbog.io.tables.table import Table
 from torch_gsbog.memory import require_memory
 
 _SEPARATORS = ",;\t|"
 _BYTES_PER_CELL = 32
 _LONGEST_PACKED_NAME = 64  # bytes; with a longer one, names are read as objects
 _NAME_COPIES = 6
-_BARE_PAIR = re.compile(rb"[ \t]*\d+[ \t]*([,;\t ])[ \t]*\d+[ \t]*")
+_REMARKS = re.compile(rb"(?:[ \t]*(?:[#%][^\n]*)?\n)*+")
 _WIDEST = 16384  # as in Excel
 
 
-def read_delimited(document: Document, options: TableOptions, edges: bool) -> Table:
-    """The table of edges, or of nodes, in a text file."""
-    separator, header = _find_layout(document, options, edges)
+def read_delimited(
+    document: Document, options: TableOptions, kinds: Sequence[Kind], bare: Sequence[str] = ()
+) -> Table | None:
+    """The table in a text file, if it has one.
+
+    Args:
+        kinds: The kinds of header to look for, in order.
+        bare: The labels of the first columns, if the file has no header.
+    """
+    if (layout := _find_layout(document.text, options, kinds, bare)) is None:
+        return None
+    separator, header, start = layout
     document.warn_if_guessed()
-    body = _without_rows(document.text, separator, header.row + 1)
+    body = document.text[start:]
     grid = _Grid(document, separator, body)
     decimal = _plain_decimal(body, separator, options.decimal)
     cells = grid.columns(header, decimal)
@@ -41,14 +59,21 @@ def read_delimited(document: Document, options: TableOptions, edges: bool) -> Ta
             f"any cell that holds {separator!r}.",
             grid.line(int(kept[overflowing.argmax()])),
         )
-    return Table(
+    above = document.text[:start].decode(errors="replace")
+    table = Table(
         document,
         header,
         [c if len(kept) == len(c) else c[kept] for c in cells[: len(header.labels)]],
-        lambda row: grid.line(int(kept[row])) if row >= 0 else grid.first_line - 1,
+        lambda row: grid.line(int(kept[row])) if row >= 0 else max(1, grid.first_line - 1),
         options,
         "," if separator == ";" else ".",
+        remarks=(above if header.row < 0 else above.rstrip().rpartition("\n")[0]),
     )
+    if header.row < 0:
+        columns = ", ".join(header.labels)
+        guess = f"It has no header, so its columns are taken as {columns}. Add one to change that."
+        table.description.notes.append(guess)
+    return table
 
 
 class _Grid:
@@ -146,42 +171,52 @@ def _top_rows(text: bytes, separator: str) -> list[list[str]]:
     return rows
 
 
-def _without_rows(text: bytes, separator: str, count: int) -> bytes:
+def _end_of_rows(text: bytes, separator: str, count: int) -> int:
     rows = _reader(text, separator)
     list(islice(rows, count))
-    return text[sum(map(len, islice(BytesIO(text), rows.line_num))) :]
+    return sum(map(len, islice(BytesIO(text), rows.line_num)))
 
 
-def _find_layout(document: Document, options: TableOptions, edges: bool) -> tuple[str, Header]:
-    text = document.text
+def _find_layout(
+    text: bytes, options: TableOptions, kinds: Sequence[Kind], bare: Sequence[str]
+) -> tuple[str, Header, int] | None:
+    """The separator, the header, and where the rows under it start."""
+    remarks = _end_of_remarks(text)
+    # A long preamble must not hide the header, which may be its last line.
+    starts = [0, text.rfind(b"\n", 0, remarks - 1) + 1] if remarks else [0]
+    top = cache(lambda start, separator: _top_rows(text[start : start + 2**20], separator))
     # Spaces come last, since they split a title such as "Roads from A to B" into a header.
-    for separators in (_SEPARATORS, " "):
-        found = {s: find_header(_top_rows(text, s), options, edges) for s in separators}
+    for start, separators, kind in product(starts, (_SEPARATORS, " "), kinds):
+        found = {s: find_header(top(start, s), options, kind) for s in separators}
         if layouts := [(s, header) for s, header in found.items() if header is not None]:
             separator, header = max(layouts, key=lambda layout: len(layout[1].roles))
-            if separator != " " or 2 * len(header.roles) > len(header.labels):
-                return separator, header
-    top = text[: 2**20].split(b"\n")[:HEADER_ROWS]
+            sure = kind is Kind.MATRIX or 2 * len(header.roles) > len(header.labels)
+            if separator != " " or sure:
+                return (
+                    separator,
+                    header,
+                    start + _end_of_rows(text[start:], separator, header.row + 1),
+                )
+    for separator in " " + _SEPARATORS if bare else "":
+        if unnamed := header_for_bare_rows(top(remarks, separator), options, bare):
+            return separator, unnamed, remarks
+    return None
+
+
+def _end_of_remarks(text: bytes) -> int:
+    remarks = _REMARKS.match(text)
+    return remarks.end() if remarks else 0
+
+
+def lacks_header(document: Document, cause: str) -> ValueError:
+    """Blame the line that is most like a header."""
+    start = _end_of_remarks(document.text)
+    top = document.text[start : start + 2**20].split(b"\n")[:HEADER_ROWS]
     lines = [(row, line) for row, line in enumerate(top) if line.strip()[:1] not in b"#%"]
-    if edges and lines and (pair := _BARE_PAIR.fullmatch(lines[0][1])):
-        separator = pair[1].decode().replace("\t", " ")
-        return separator, Header(lines[0][0] - 1, ["from", "to"], {"from": [0], "to": [1]})
     if not lines:
-        raise document.error("the file is empty.")
+        return document.error("the file is empty, or has only remarks.")
     row, line = max(lines[:10], key=lambda one: len(re.findall(rb"[,;\t|]", one[1])))
-    raise document.error(f"{shown(line)} {_missing_header(edges)}", row + 1)
-
-
-def _missing_header(edges: bool) -> str:
-    if edges:
-        return (
-            "is not the start of a DIMACS, TNTP or GraphML file, nor a header with the columns "
-            "'from' and 'to'. Add that header, or name yours with columns={'from': ..., 'to': ...}."
-        )
-    return (
-        "is not a header with a column of nodes and 'supply', 'demand', or 'lon' and 'lat'. Add "
-        "that header, or name yours with columns={'node': ..., 'supply': ...}."
-    )
+    return document.error(f"{shown(line)} {cause}", document.line_at(start) + row)
 
 
 def _plain_decimal(body: bytes, separator: str, stated: str | None) -> str | None:

@@ -1,95 +1,22 @@
-"""A table from any kind of file: how its header is found, and how its cells become values."""
+"""A table from any kind of file, and how its cells become values."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from torch_gsbog.io.document import Document
+from torch_gsbog.io.tables import quantities
 from torch_gsbog.io.tables.cells import as_text, factorize, factorize_texts
+from torch_gsbog.io.tables.header import EDGE_ROLES, HEADER_ROWS, NODE_ROLES, Header, TableOptions
 from torch_gsbog.io.tables.numerals import parse_number
-from torch_gsbog.problem import vocabulary
-
-# How far down a header is looked for, under titles and notes.
-HEADER_ROWS = 100
-EDGE_ROLES = {**vocabulary.EDGE_ENDS, **vocabulary.EDGE_VALUES, **vocabulary.DIRECTIONS}
-NODE_ROLES = {**vocabulary.NODE_NAMES, **vocabulary.NODE_VALUES}
+from torch_gsbog.problem import units, vocabulary
+from torch_gsbog.problem.description import Description
 
 
-@dataclass(frozen=True)
-class TableOptions:
-    """What the caller has said about the tables. See `read_graph`."""
-
-    columns: Mapping[str, str | None] = field(default_factory=dict)
-    decimal: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise ValueError(f"decimal is {self.decimal!r}. Pass '.' or ','.")
-        for role in self.columns:
-            if role not in (known := [*EDGE_ROLES, *NODE_ROLES]):
-                raise ValueError(f"columns has the key {role!r}. Its keys are among {known}.")
-
-
-@dataclass(frozen=True)
-class Header:
-    """A row of labels, and the columns that could play each role."""
-
-    row: int
-    labels: list[str]
-    roles: dict[str, list[int]]
-
-    @property
-    def of_edges(self) -> bool:
-        return "from" in self.roles
-
-    @property
-    def name_columns(self) -> list[int]:
-        """The columns that may hold names of nodes, which must be read as text."""
-        if self.of_edges:
-            return self.roles["from"] + self.roles["to"]
-        used = {at for role, found in self.roles.items() if role != "node" for at in found}
-        others = [at for at in range(len(self.labels)) if at not in used]
-        labelled = [at for at in others if self.labels[at]]
-        return self.roles.get("node") or (labelled or others)[:1]
-
-
-def find_header(
-    rows: Iterable[Sequence[object]], options: TableOptions, edges: bool
-) -> Header | None:
-    """The row that names the most roles of a table of edges, or of one of nodes."""
-    best = None
-    for row, cells in enumerate(rows):
-        labels = [" ".join(cell.split()) if isinstance(cell, str) else "" for cell in cells]
-        roles = _find_roles(labels, options, EDGE_ROLES if edges else NODE_ROLES)
-        if edges:
-            complete = roles.keys() >= {"from", "to"}
-        else:
-            complete = bool(roles.keys() & {"supply", "demand"}) or roles.keys() >= {"x", "y"}
-        if complete and (best is None or len(roles) > len(best.roles)):
-            header = Header(row, labels, roles)
-            best = header if header.name_columns else best
-    return best
-
-
-def _find_roles(
-    labels: list[str], options: TableOptions, known: vocabulary.Roles
-) -> dict[str, list[int]]:
-    chosen = {
-        role: [at for at, label in enumerate(labels) if label.casefold() == wanted.casefold()]
-        for role, wanted in options.columns.items()
-        if role in known and wanted is not None
-    }
-    taken = {at for found in chosen.values() for at in found}
-    free = ["" if at in taken else label for at, label in enumerate(labels)]
-    roles = vocabulary.match_roles(free, {r: known[r] for r in known if r not in options.columns})
-    if "node" in roles:  # with both an id and a name, their cells decide which the edges use
-        names = vocabulary.NODE_NAMES
-        roles["node"] = [at for at, one in enumerate(free) if vocabulary.match_roles([one], names)]
-    return roles | {role: found for role, found in chosen.items() if found}
-
-
-@dataclass
+@dataclass(eq=False)
 class Table:
     """The rows under a header, without the empty ones.
 
@@ -97,6 +24,9 @@ class Table:
         cells: A column for each label.
         place: Where a row is in the file. The header is row −1.
         usual_decimal: The mark that is taken for a decimal one in 1.234 or 1,234 without proof.
+        sheet: Its name in a workbook.
+        remarks: The text above the header.
+        nodes: All the nodes in order, where the file names more than its rows may.
     """
 
     document: Document
@@ -105,6 +35,28 @@ class Table:
     place: Callable[[int], int | str]
     options: TableOptions
     usual_decimal: str = "."
+    sheet: str | None = None
+    remarks: str = ""
+    nodes: list[str] = field(default_factory=list)
+    description: Description = field(init=False)
+
+    def __post_init__(self) -> None:
+        name = self.document.path.name + ("" if self.sheet is None else f", sheet {self.sheet!r}")
+        self.description = Description(name, ignored=[one for one in self.header.labels if one])
+
+    @property
+    def title(self) -> str:
+        """What a folder or a workbook calls it."""
+        return self.sheet or self.document.path.name.partition(".")[0]
+
+    @cached_property
+    def meanings(self) -> list[str]:
+        """The labels, each with the unit that only its cells state, as $9 and 2:05 do."""
+        names = self.header.name_columns
+        return [
+            "" if at in names else quantities.with_unit_of_cells(label, cells[:HEADER_ROWS])
+            for at, (label, cells) in enumerate(zip(self.header.labels, self.cells, strict=True))
+        ]
 
     def __len__(self) -> int:
         return len(self.cells[0])
@@ -114,18 +66,35 @@ class Table:
 
     def require_rows(self) -> None:
         if not len(self):
-            raise self.document.error("there are no rows under the header.", self.place(-1))
+            self.fail("there are no rows under the header.")
 
     def column(self, role: str) -> int:
         first, *others = self.header.roles[role]
         if others:
             labels = " and ".join(repr(self.header.labels[at]) for at in (first, others[0]))
-            raise self.document.error(
+            self.fail(
                 f"both {labels} could be {role!r}. Rename one, or choose with "
-                f"columns={{{role!r}: ...}}.",
-                self.place(-1),
+                f"columns={{{role!r}: ...}}."
             )
         return first
+
+    def add_column(self, label: str, meaning: str, numbers: np.ndarray) -> None:
+        """Add one that is computed from the others. It is not kept under its own name."""
+        self.meanings.append(meaning)
+        self.header.roles[label] = [len(self.cells)]
+        self.header.labels.append(label)
+        self.cells.append(numbers)
+
+    def take(self, role: str, column: int) -> None:
+        """Note that a column plays a role."""
+        label = self.header.labels[column] or f"column {column + 1}"
+        self.description.take(role, label, unit=units.stated_unit(self.meanings[column]))
+
+    def warn(self, cause: str, row: int = -1) -> None:
+        self.document.warn(cause, self.place(row))
+
+    def fail(self, cause: str) -> None:
+        raise self.document.error(cause, self.place(-1))
 
     def refuse(self, column: int, bad: np.ndarray, remedy: str) -> None:
         """Raise on the first row that `bad` marks."""
@@ -141,8 +110,8 @@ class Table:
         codes, texts = factorize_texts(np.stack([self.cells[at] for at in columns], axis=1).ravel())
         return np.ascontiguousarray(codes.reshape(-1, len(columns)).T), texts
 
-    def numbers(self, column: int) -> np.ndarray:
-        """The column as float64, with NaN for blanks."""
+    def numbers(self, column: int, role: str = "") -> np.ndarray:
+        """The column as float64, with NaN for blanks. A role admits lists and its own units."""
         if self.cells[column].dtype != object:
             return self.cells[column].astype(np.float64)
         codes, distinct = factorize(self.cells[column])
@@ -154,37 +123,52 @@ class Table:
         def refuse_if(test: Callable[[object, float | None], bool], remedy: str) -> None:
             self.refuse(column, np.array(list(map(test, distinct, numbers)), bool)[codes], remedy)
 
+        if None in numbers and role:
+            meaning = self.meanings[column]
+            if role in ("time", "length") and meaning != self.header.labels[column]:
+                remedy = "Other cells have a unit. Give it one too, or state it in the header."
+                refuse_if(lambda _, number: bool(number) and number == number, remedy)
+            numbers = [
+                quantities.parse(cell, mark, role, meaning) if number is None else number
+                for cell, number in zip(distinct, numbers, strict=True)
+            ]
         if None in numbers:
-            refuse_if(lambda cell, _: _is_words(cell), "Write a number, without a unit.")
+            remedy = "Write a number, without a unit."
+            refuse_if(lambda cell, number: number is None and _is_words(cell), remedy)
             refuse_if(
                 lambda _, number: number is None,
                 f"The decimal mark here is {mark!r}: write every number with it.",
             )
         if proven is None:
             refuse_if(
-                lambda cell, _: isinstance(cell, str) and other in cell,
+                lambda cell, _: isinstance(cell, str) and other in cell and cell[0] != "[",
                 "That mark could stand before decimals or between thousands. Say which mark is "
                 "the decimal one, with decimal='.' or decimal=','.",
             )
         return np.array(numbers, np.float64)[codes]
 
-    def other_numbers(self, taken: Iterable[str]) -> dict[str, np.ndarray]:
-        """The columns without a role that hold numbers, under names that `Data` can keep."""
+    def columns_of_numbers(self) -> dict[int, np.ndarray]:
+        """The columns without a role that hold numbers."""
         used = {at for found in self.header.roles.values() for at in found}
         used.update(self.header.name_columns)
+        found = {}
+        for at, cells in enumerate(self.cells):
+            if at in used or not self.header.labels[at] or any(map(_is_words, cells[:HEADER_ROWS])):
+                continue
+            with suppress(ValueError):  # notes, which nothing reads
+                if not np.isnan(numbers := self.numbers(at)).all():
+                    found[at] = numbers
+        return found
+
+    def other_numbers(self, taken: Iterable[str]) -> dict[str, np.ndarray]:
+        """Those columns, under names that `Data` can keep."""
         reserved = {*taken, *EDGE_ROLES, *NODE_ROLES, "source", "target"}
         found: dict[str, np.ndarray] = {}
-        for at, label in enumerate(self.header.labels):
-            name = vocabulary.attribute_name(label, reserved | found.keys())
-            if at in used or name is None:
-                continue
-            if any(_is_words(cell) for cell in self.cells[at][:HEADER_ROWS]):
-                continue
-            try:
-                numbers = self.numbers(at)
-            except ValueError:
-                continue  # notes, which nothing reads
-            if not np.isnan(numbers).all():
+        for at, numbers in self.columns_of_numbers().items():
+            label = self.header.labels[at]
+            if not self.header.of_edges and label.casefold() in vocabulary.EDGE_VALUES:
+                label = f"node {label}"
+            if name := vocabulary.attribute_name(label, reserved | found.keys()):
                 found[name] = numbers
         return found
 

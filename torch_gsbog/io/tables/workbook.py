@@ -5,12 +5,15 @@ import warnings
 import zipfile
 import zlib
 from io import BytesIO
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from torch_gsbog.io.document import Document
-from torch_gsbog.io.tables.table import HEADER_ROWS, Table, TableOptions, find_header
+from torch_gsbog.io.tables.cells import as_text
+from torch_gsbog.io.tables.header import HEADER_ROWS, Kind, TableOptions, find_header
+from torch_gsbog.io.tables.table import Table
 from torch_gsbog.memory import require_memory
 
 MAX_ROWS = 2**20  # as in Excel
@@ -26,12 +29,12 @@ def is_workbook(document: Document) -> bool:
     return document.raw.startswith((b"PK\x03\x04", _OLD_EXCEL))
 
 
-def read_workbook(document: Document, options: TableOptions) -> dict[str, Table]:
-    """The tables of edges and of nodes, by the name of their sheet. Other sheets are passed by."""
-    tables = {}
+def read_workbook(document: Document, options: TableOptions) -> list[Table]:
+    """The table on each sheet that has one."""
+    tables = []
     for name, rows in _read_sheets(document).items():
-        top = list(rows.values())[:HEADER_ROWS]
-        header = find_header(top, options, edges=True) or find_header(top, options, edges=False)
+        top = [list(map(as_text, row)) for row in islice(rows.values(), HEADER_ROWS)]
+        header = next(filter(None, (find_header(top, options, kind) for kind in Kind)), None)
         if header is None:
             continue
         # The header's own row comes last, where row −1 finds it.
@@ -48,7 +51,9 @@ def read_workbook(document: Document, options: TableOptions) -> dict[str, Table]
         def place(row: int, name: str = name, places: np.ndarray = places) -> str:
             return f"sheet {name!r}, row {places[row]}"
 
-        tables[name] = Table(document, header, list(cells[:, filled]), place, options)
+        remarks = "\n".join(" ".join(row) for row in top[: header.row])
+        columns = list(cells[:, filled])
+        tables.append(Table(document, header, columns, place, options, ".", name, remarks))
     return tables
 
 
