@@ -1,4 +1,4 @@
-// The losses of torch_gsbog/ops/losses.py with their gradients, in one pass back through time.
+// The losses of torch_gsbog/learn/losses.py with their gradients, in one pass back through time.
 #include "cpu/frontier.h"
 #include "cpu/parallel.h"
 

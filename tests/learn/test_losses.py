@@ -6,8 +6,9 @@ import torch
 
 from tests import reference
 from tests.cases import as_problem, random_case
+from torch_gsbog.learn.losses import weighted_losses
 from torch_gsbog.ops.cells import Cells
-from torch_gsbog.ops.losses import Batch, losses
+from torch_gsbog.ops.losses import Batch
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import FactoredPotential
 
@@ -40,7 +41,9 @@ def gradient_size(walk, potential, marginals, price, term):
     batch = Batch(cells, mass, mass, price.flatten().float())
     leaf = field.coefficients.clone().requires_grad_()
     factors = torch.eye(3).double()[term]
-    total, _ = losses(Policy(walk, field), batch, factors, torch.arange(nodes), leaf, field.basis)
+    total, _ = weighted_losses(
+        Policy(walk, field), batch, factors, torch.arange(nodes), leaf, field.basis
+    )
     return torch.autograd.grad(total, leaf)[0].abs().max()
 
 

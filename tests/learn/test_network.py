@@ -91,7 +91,8 @@ def test_the_time_embedding_spans_its_rank_and_sums_to_one(steps, rank):
     assert torch.linalg.matrix_rank(hats) == rank
 
 
-def test_sparse_steps_are_adam_on_their_rows_alone():
+@pytest.mark.parametrize("looked_up", [[0, 1], [1, 0, 1, 1]])
+def test_sparse_steps_are_adam_on_their_rows_alone(looked_up):
     torch.manual_seed(0)
     start, rows = torch.randn(6, 3), torch.tensor([1, 4])
     table, part = start.clone().requires_grad_(), start[rows].requires_grad_()
@@ -99,8 +100,8 @@ def test_sparse_steps_are_adam_on_their_rows_alone():
     theirs = torch.optim.Adam([part], 0.1, (0.8, 0.99), 1e-4)
     for _ in range(3):
         for optimiser, values in [
-            (ours, torch.embedding(table, rows, sparse=True)),
-            (theirs, part),
+            (ours, torch.embedding(table, rows[looked_up], sparse=True)),
+            (theirs, part[looked_up]),
         ]:
             optimiser.zero_grad()
             values.pow(3).sum().backward()

@@ -4,10 +4,10 @@ import sys
 from pathlib import Path
 
 import torch
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Callback
 
 from benchmarks.instances import grid_graph
-from torch_gsbog import GSBoG, Problem, ProblemDataModule
+from torch_gsbog import GSBoG, Problem
 from torch_gsbog.costs import Congestion
 from torch_gsbog.learn import distributed
 
@@ -45,15 +45,8 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    model = GSBoG(**SETTINGS)
-    Trainer(
-        accelerator="cpu",
-        devices=2,
-        strategy="ddp_fork",
-        max_epochs=-1,
-        callbacks=[SaveRank(folder)],
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-    ).fit(model, datamodule=ProblemDataModule(crowded_grid()))
-    model.bridge().save(folder / "bridge.pt")
+    problem, callbacks = crowded_grid(), [SaveRank(folder)]
+    options = {"devices": 2, "strategy": "ddp_fork", "enable_progress_bar": False}
+    bridge = GSBoG(**SETTINGS).fit(problem, callbacks=callbacks, **options)
+    assert bridge.problem is problem
+    bridge.save(folder / "bridge.pt")

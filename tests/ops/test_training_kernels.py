@@ -4,13 +4,14 @@ import pytest
 import torch
 
 from tests.ops.conftest import factored
+from torch_gsbog.learn.losses import weighted_losses
 from torch_gsbog.ops import cells as cell_ops
 from torch_gsbog.ops import losses as loss_ops
 from torch_gsbog.ops import native
 from torch_gsbog.ops import push as push_ops
 from torch_gsbog.ops.advance import advance
 from torch_gsbog.ops.cells import Cells, unite
-from torch_gsbog.ops.losses import Batch, losses
+from torch_gsbog.ops.losses import Batch
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.push import push
 
@@ -83,7 +84,7 @@ def test_fused_losses_have_the_gradients_of_autograd(learned):
     def evaluate():
         coefficients = learned.potential.coefficients[nodes].requires_grad_()
         basis = learned.potential.basis.clone().requires_grad_()
-        total, terms = losses(learned, batch, FACTORS, nodes, coefficients, basis)
+        total, terms = weighted_losses(learned, batch, FACTORS, nodes, coefficients, basis)
         return terms, torch.autograd.grad(2 * total, [coefficients, basis])
 
     fused = evaluate()

@@ -2,5 +2,6 @@
 
 from torch_gsbog.learn.lightning.data import ProblemDataModule
 from torch_gsbog.learn.lightning.module import GSBoG
+from torch_gsbog.learn.potential.protocol import Potential
 
-__all__ = ["GSBoG", "ProblemDataModule"]
+__all__ = ["GSBoG", "Potential", "ProblemDataModule"]

@@ -25,10 +25,6 @@ class History:
     best_gap: float = math.inf
     terms: list[Tensor] = field(default_factory=list)
 
-    def add(self, terms: Tensor) -> None:
-        """Take one iteration's losses, [directions, terms]."""
-        self.terms.append(terms)
-
     def end_epoch(self, training: Training, schedule: Schedule) -> None:
         """Close an epoch. Every rank sees the same figures, and so decides alike."""
         _, td, path = distributed.mean_over_ranks(torch.stack(self.terms).mean(0))[0].tolist()

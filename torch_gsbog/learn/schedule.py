@@ -23,8 +23,9 @@ class Schedule:
     """
 
     budget: int
+    patience: int = 1  # epochs without progress, for each halving
     iteration: int = 0
-    plateau_pace: float = 1.0
+    plateau_factor: float = 1.0
     best_residual: float = math.inf
     best_objective: float = math.inf
 
@@ -32,11 +33,16 @@ class Schedule:
     def lr_factor(self) -> float:
         """The factor on the learning rate at this iteration."""
         left = max(self.budget - self.iteration, 1) / self.budget
-        return min(self.plateau_pace, 2 * left, (self.iteration + 1) / _WARM_UP)
+        return min(self.plateau_factor, 2 * left, (self.iteration + 1) / _WARM_UP)
+
+    @property
+    def step_size(self) -> float:
+        """The damping of the scalings' and multipliers' updates, which slow down less."""
+        return self.lr_factor**0.5
 
     @property
     def finished(self) -> bool:
-        return self.plateau_pace < _LAST_FACTOR or self.iteration >= self.budget
+        return self.plateau_factor < _LAST_FACTOR or self.iteration >= self.budget
 
     @property
     def epoch_ended(self) -> bool:
@@ -48,9 +54,9 @@ class Schedule:
         learning = residual < (1 - _RESIDUAL_PROGRESS) * self.best_residual
         gaining = objective < self.best_objective - _OBJECTIVE_PROGRESS * scale
         if on_target and residual < _SMALL * scale:
-            self.plateau_pace *= _SLOWING ** (3 if residual < _NEGLIGIBLE * scale else 1)
+            self.plateau_factor *= _SLOWING ** (3 if residual < _NEGLIGIBLE * scale else 1)
         elif not (learning or gaining):
-            self.plateau_pace *= _SLOWING
+            self.plateau_factor *= _SLOWING ** (1 / self.patience)
         self.best_residual = min(self.best_residual, residual)
         if on_target:
             self.best_objective = min(self.best_objective, objective)

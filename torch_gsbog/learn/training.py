@@ -1,7 +1,8 @@
 """Algorithm 1 apart from the network: both directions, their particles and their losses."""
 
 import copy
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from scipy.sparse import csr_array
@@ -10,17 +11,22 @@ from torch import Tensor
 from torch_gsbog.learn import distributed
 from torch_gsbog.learn.density import prices
 from torch_gsbog.learn.direction import Direction, in_both_directions
+from torch_gsbog.learn.losses import weighted_losses, with_gradients
 from torch_gsbog.learn.prior import walks
 from torch_gsbog.learn.prior.columns import build_prior, flat_prior
+from torch_gsbog.learn.rollouts import Rollouts, evaluate, reach_of
+from torch_gsbog.learn.schedule import Schedule
 from torch_gsbog.learn.sizes import Sizes
 from torch_gsbog.learn.tolls import Tolls, mirror_tolls, with_room_for_tolls
 from torch_gsbog.ops.cells import unite
-from torch_gsbog.ops.losses import Batch, losses
+from torch_gsbog.ops.losses import Batch
+from torch_gsbog.ops.push import Population
 from torch_gsbog.ops.segments import expand_rows
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
 PolicyState = dict[str, list[Tensor]]
+Batches = tuple[Batch, Batch]
 
 # Tolls move once in so many iterations, which gives the network time to answer.
 _TOLL_PERIOD = 4
@@ -28,6 +34,14 @@ _TOLL_PERIOD = 4
 _WORTH_A_THREAD = 2**15
 # A cell that holds more particles than this was reached by more than one draw.
 _SEVERAL = 1.5
+
+
+class Output(NamedTuple):
+    """What the weights give: the learned factors of both directions' potentials."""
+
+    nodes: Tensor | None  # whose rows the coefficients are; None for all
+    coefficients: Sequence[Tensor]
+    basis: Tensor  # [2, steps, rank]
 
 
 class Training:
@@ -64,22 +78,38 @@ class Training:
             target = self.forward.roll_out(sizes.judging_particles, 0).arrived.double()
         self.backward = direction(walk.reverse(), target, source)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Training":
+        # The problem never changes, and may hold tensors with gradients, which cannot be copied.
+        memo[id(self.problem)] = self.problem
+        twin = memo[id(self)] = copy.copy(self)
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
     @property
     def directions(self) -> tuple[Direction, Direction]:
         return self.forward, self.backward
+
+    @property
+    def widths(self) -> list[int]:
+        """How many coefficients a node has in each direction."""
+        return [direction.coefficients.size(1) for direction in self.directions]
 
     @property
     def _own_particles(self) -> int:
         return max(1, self.sizes.particles // distributed.world_size())
 
     @torch.no_grad()
-    def roll_out(self, iteration: int, step_size: float) -> tuple[Batch, Batch]:
-        """Draw both directions' particles, and move the scalings and tolls by what they show."""
-        problem, particles = self.problem, self.sizes.particles
+    def roll_out(self, iteration: int) -> tuple[Population, Population]:
+        """This rank's forward and backward particles."""
         seed = self.seed + 2 * (iteration * distributed.world_size() + distributed.own_rank())
-        ahead, back = in_both_directions(
+        return in_both_directions(
             lambda i: self.directions[i].roll_out(self._own_particles, seed + i), self._threaded
         )
+
+    @torch.no_grad()
+    def price(self, ahead: Population, back: Population, schedule: Schedule) -> Batches:
+        """The cells of both directions, priced by the forward particles of all ranks."""
+        problem = self.problem
         cells, ahead_mass, back_mass = unite(
             ahead.cells, ahead.mass, back.cells.reverse(), back.mass, problem.num_nodes
         )
@@ -88,67 +118,93 @@ class Training:
             everyone = distributed.whole_population(ahead)
             density = ahead_mass if everyone is ahead else distributed.mass_at(cells, everyone)
             price = prices(problem, cells, density, everyone, self._known_prices)
-        if self.tolls is not None and iteration % _TOLL_PERIOD == 0:
-            self.tolls.update(self.forward, distributed.whole_population(ahead), step_size**0.5)
+        if self.tolls is not None and schedule.iteration % _TOLL_PERIOD == 0:
+            self.tolls.update(self.forward, distributed.whole_population(ahead), schedule.step_size)
             mirror_tolls(self.forward.walk, self.backward.walk)
-        for direction, population in zip(self.directions, (ahead, back), strict=True):
-            arrived = distributed.mean_over_ranks(population.arrived[direction.ends])
-            direction.match_ends(arrived, particles, step_size**0.5)
-        if problem.target is None:
-            self.backward.start_from(ahead.arrived.double())
         weight = (ahead_mass + back_mass) / 2
         return (
             Batch(cells, back_mass, weight, price),
             Batch(cells.reverse(), ahead_mass, weight, price),
         )
 
-    def nodes_read(self, batch: Batch) -> Tensor:
+    @torch.no_grad()
+    def match_ends(self, ahead: Population, back: Population, schedule: Schedule) -> None:
+        """Move each direction's scalings by the mass that has arrived."""
+        for direction, population in zip(self.directions, (ahead, back), strict=True):
+            arrived = distributed.mean_over_ranks(population.arrived[direction.ends])
+            direction.match_ends(arrived, self.sizes.particles, schedule.step_size)
+        if self.problem.target is None:
+            self.backward.start_from(ahead.arrived.double())
+
+    def nodes_read(self, batches: Batches) -> Tensor:
         """The nodes whose potentials the losses read: those visited, and their neighbours."""
-        needed = torch.zeros(self.problem.num_nodes, dtype=torch.bool, device=batch.price.device)
-        needed[batch.cells.node] = True
+        needed = torch.zeros_like(self.forward.walk.ptr[1:], dtype=torch.bool)
+        needed[batches[0].cells.node] = True
         visited = needed.nonzero().squeeze(1)
         for direction in self.directions:
             needed[direction.walk.head[expand_rows(direction.walk.ptr, visited)[1]]] = True
         return needed.nonzero().squeeze(1)
 
-    def adopt(self, nodes: Tensor | None, output: Tensor, basis: Tensor) -> list[Tensor]:
-        """Write the network's output to the directions' tables, and return each one's part."""
-        widths = [direction.coefficients.size(1) for direction in self.directions]
-        parts = list(output.split(widths, dim=1))
-        for direction, part, own_basis in zip(self.directions, parts, basis, strict=True):
+    def cells_read(self, batches: Batches | None) -> Tensor:
+        """The same by level, bool [steps + 1, N]."""
+        walk = self.forward.walk
+        read = walk.ptr.new_zeros(walk.steps + 1, walk.num_nodes, dtype=torch.bool)
+        if batches is not None:
+            ahead, back = reach_of(walk, batches[0]), reach_of(self.backward.walk, batches[1])
+            read[ahead.level, ahead.node] = read[walk.steps - back.level, back.node] = True
+        return read
+
+    def from_tables(self, tables: Sequence[Tensor]) -> Output:
+        """The factors that add these tables, [N, steps] each, to the prior."""
+        steps, pairs = self.problem.steps, zip(tables, self.widths, strict=True)
+        padded = [torch.nn.functional.pad(table, (0, width - steps)) for table, width in pairs]
+        return Output(None, padded, torch.eye(steps).to(tables[0]).expand(2, -1, -1))
+
+    def adopt(self, output: Output) -> Output:
+        """Write the output to the directions' tables, which the kernels read."""
+        nodes, coefficients, basis = output
+        for direction, part, own_basis in zip(self.directions, coefficients, basis, strict=True):
             direction.coefficients[slice(None) if nodes is None else nodes] = part.detach()
             direction.basis.copy_(own_basis.detach())
-        return parts
+        return output
+
+    def evaluate(self, batches: Batches, output: Output) -> list[Rollouts]:
+        """What a loss in plain PyTorch takes, differentiable in the adopted `output`."""
+        rows, parts = self._rows(output), zip(self.directions, batches, *output[1:], strict=True)
+        return [
+            evaluate(with_gradients(direction.policy(), rows, coefficients, basis), batch)
+            for direction, batch, coefficients, basis in parts
+        ]
 
     def losses(
-        self,
-        batches: tuple[Batch, Batch],
-        factors: Tensor,
-        nodes: Tensor | None,
-        output: Tensor,
-        basis: Tensor,
+        self, batches: Batches, output: Output, factors: Sequence[float]
     ) -> tuple[Tensor, Tensor]:
-        """The loss of both directions, and their terms apart, [2, 3]."""
-        parts, bases = self.adopt(nodes, output, basis), basis.unbind()
-        rows = torch.arange(len(output), device=output.device) if nodes is None else nodes
-        trusted = [self._trusted(factors, batch) for batch in batches]
+        """The built-in loss of both directions, and their terms apart, [2, 3]."""
+        rows, parts, bases = self._rows(output), output.coefficients, output.basis.unbind()
+        trusted = [self.trusted(factors, batch.other_mass) for batch in batches]
         ahead, back = in_both_directions(
-            lambda i: losses(
+            lambda i: weighted_losses(
                 self.directions[i].policy(), batches[i], trusted[i], rows, parts[i], bases[i]
             ),
             self._threaded,
         )
         return ahead[0] + back[0], torch.stack([ahead[1], back[1]])
 
-    def _trusted(self, factors: Tensor, batch: Batch) -> Tensor:
+    def _rows(self, output: Output) -> Tensor:
+        if output.nodes is not None:
+            return output.nodes
+        return torch.arange(len(output.coefficients[0]), device=output.basis.device)
+
+    def trusted(self, factors: Sequence[float], mass: Tensor) -> Tensor:
         """The factors, with that of gIPF lowered as far as its particles travel alone.
 
         gIPF fits the moves that were drawn, and unlike TD it keeps their noise at the optimum.
         Where particles seldom share a cell, it would learn each one's path by heart.
         """
-        mass = batch.other_mass
         together = mass[mass * self._own_particles > _SEVERAL].sum() / mass.sum()
-        return torch.cat([factors[:1] * together**2, factors[1:]])
+        trusted = mass.new_tensor(factors, dtype=torch.float64)
+        trusted[0] *= together**2
+        return trusted
 
     def estimate_gap(self, forward: Direction) -> float:
         """The path loss of `forward`, on a population whose density is all but free of noise."""
@@ -157,7 +213,7 @@ class Training:
         price = prices(self.problem, cells, mass, population, self._known_prices)
         no_rows = forward.ends[:0]
         unweighted = mass.new_zeros(3, dtype=torch.float64)
-        _, terms = losses(
+        _, terms = weighted_losses(
             forward.policy(),
             Batch(cells, torch.zeros_like(mass), mass, price),
             unweighted,
@@ -189,6 +245,12 @@ class Training:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
+        saved = [state["forward"]["direction"][0].size(1), state["backward"][0].size(1)]
+        if saved != self.widths:
+            raise ValueError(
+                f"The saved potentials have {saved} coefficients a node, and these {self.widths}. "
+                "Use the same rank, prior and potential, and the same fixed costs."
+            )
         self.seed, self.forward = state["seed"], self.forward_at(state["forward"])
         self.backward.restore(state["backward"])
         start = (tensor.to(self.forward.walk.device) for tensor in state["backward_start"])

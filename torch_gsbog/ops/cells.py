@@ -25,6 +25,11 @@ class Cells(NamedTuple):
         """The same cells, and so the same values, with time reversed."""
         return Cells(self.begin.flip(0), self.end.flip(0), self.node)
 
+    def levels(self) -> Tensor:
+        """The level of each cell, int64 [cells]."""
+        order = self.begin.argsort()
+        return order.repeat_interleave((self.end - self.begin)[order], output_size=len(self.node))
+
     def spans(self) -> list[slice]:
         return [slice(*span) for span in zip(self.begin.tolist(), self.end.tolist(), strict=True)]
 
@@ -94,7 +99,7 @@ def _scatter(
     return ptr, node, left_out, right_out
 
 
-@torch.library.custom_op("torch_gsbog::unite", mutates_args=())
+@native.custom_op("unite")
 def _native(
     left: list[Tensor], left_mass: Tensor, right: list[Tensor], right_mass: Tensor, nodes: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -19,7 +19,7 @@ class TablePotential(NamedTuple):
 
     values: Tensor  # float64 [steps + 1, N]
 
-    def at(self, level: int, nodes: Tensor) -> Tensor:
+    def at(self, level: int | Tensor, nodes: Tensor) -> Tensor:
         return self.values[level, nodes]
 
 
@@ -39,17 +39,20 @@ class FactoredPotential(NamedTuple):
     coefficients: Tensor  # float32 [N, rank + columns]
     basis: Tensor  # float32 [steps, rank]
 
-    def at(self, level: int, nodes: Tensor) -> Tensor:
-        if level == len(self.basis):
-            return self.terminal[nodes]
+    def at(self, level: int | Tensor, nodes: Tensor) -> Tensor:
+        """Y at one level, or at a level for each node."""
+        level = torch.as_tensor(level, device=nodes.device)
+        step = level.clamp(max=len(self.basis) - 1)
         shared, by_column = self.coefficients[nodes].tensor_split([self.basis.size(1)], dim=1)
-        terms = self.column_weight + self.reach[level][self.hops[nodes]] + by_column
+        terms = self.column_weight + self.reach[step[..., None], self.hops[nodes]] + by_column
         if len(self.offset):
             terms = terms + self.offset[nodes]
         # Where no column is in reach, logsumexp has a NaN gradient.
         dead = (terms == -torch.inf).all(dim=1)
         prior = terms.masked_fill(dead[:, None], 0.0).logsumexp(1).masked_fill(dead, -torch.inf)
-        return prior + shared @ self.basis[level]
+        return (prior + (shared * self.basis[step]).sum(1)).where(
+            level == step, self.terminal[nodes]
+        )
 
 
 Potential = TablePotential | FactoredPotential

@@ -25,18 +25,17 @@ class RowAdam(torch.optim.Optimizer):
             for group in self.param_groups:
                 for parameter in group["params"]:
                     if parameter.grad is not None:
-                        self._update(parameter, parameter.grad, group)
+                        self._update(parameter, _tidy_gradient(parameter), group)
         return loss
 
     def _update(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
         state = self.state[parameter]
         if not state:
-            state["step"] = torch.zeros(())
+            state["step"] = torch.zeros((), dtype=torch.float32)
             state["exp_avg"], state["exp_avg_sq"] = parameter.new_zeros(2, *parameter.shape)
-        state["step"] = state["step"].to(parameter.device)
+        state["step"] = state["step"].to(parameter.device, torch.float32)
         whole = parts = [parameter, state["exp_avg"], state["exp_avg_sq"]]
         if gradient.is_sparse:
-            # The network looks each row up once, so there is nothing to coalesce.
             rows, gradient = gradient._indices()[0], gradient._values()
             parts = [table.index_select(0, rows) for table in whole]
         values, mean, square = ([part] for part in parts)
@@ -63,7 +62,7 @@ class RowAdam(torch.optim.Optimizer):
 
 def clip_gradients(parameters: list[Tensor], limit: float, by_value: bool) -> None:
     """As torch's clipping, which cannot take sparse gradients."""
-    gradients = [p.grad for p in parameters if p.grad is not None]
+    gradients = [_tidy_gradient(p) for p in parameters if p.grad is not None]
     values = [g._values() if g.is_sparse else g for g in gradients]
     scale = (limit / (torch.nn.utils.get_total_norm(values) + 1e-6)).clamp(max=1)
     for entries in values:
@@ -71,3 +70,15 @@ def clip_gradients(parameters: list[Tensor], limit: float, by_value: bool) -> No
             entries.clamp_(-limit, limit)
         else:
             entries.mul_(scale)
+
+
+def _tidy_gradient(parameter: Tensor) -> Tensor:
+    """Make the gradient dense, or sparse with each row once."""
+    gradient = parameter.grad
+    assert gradient is not None
+    if gradient.is_sparse and gradient.sparse_dim() > 1:
+        parameter.grad = gradient = gradient.to_dense()
+    # Coalescing sorts and copies, and the built-in network's rows are already in order.
+    elif gradient.is_sparse and not bool((gradient._indices().diff() > 0).all()):
+        parameter.grad = gradient = gradient.coalesce()
+    return gradient

@@ -69,7 +69,7 @@ def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
         x.detach(),
         matrix.crow_indices(),
         mode="sum",
-        per_sample_weights=matrix.values(),
+        per_sample_weights=matrix.values().to(x.dtype),
         include_last_offset=True,
     )
 

@@ -1,5 +1,7 @@
 """The potential networks: they give each node its coefficients, for both directions at once."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from scipy.sparse import csr_array, diags_array
@@ -18,14 +20,14 @@ _EMBEDDING_WIDTH, _EMBEDDING_SCALE = 32, 0.3
 
 
 def node_features(data: Data) -> Tensor | None:
-    """`data.x` with each column centred and scaled, float32 [N, features]."""
+    """`data.x` with each column centred and scaled, [N, features]."""
     if not isinstance(data.x, Tensor) or data.x.numel() == 0:
         return None
     if len(data.x) != data.num_nodes:
         raise ValueError(f"data.x has {len(data.x)} rows. Give it one a node: {data.num_nodes}.")
     x = data.x.detach().to_dense().reshape(data.num_nodes, -1).double()
     refuse("data.x", x, ~x.isfinite(), "Features must be finite: fill it in, or delete data.x.")
-    return ((x - x.mean(0)) / x.std(0, correction=0).clamp(min=1e-12)).float()
+    return ((x - x.mean(0)) / x.std(0, correction=0).clamp(min=1e-12)).to(torch.get_default_dtype())
 
 
 class PyramidNetwork(nn.Module):
@@ -63,6 +65,10 @@ class PyramidNetwork(nn.Module):
             hidden = own if hidden is None else own + self.averaging(hidden, adjacencies[layer])
         assert hidden is not None
         return hidden
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Torch cannot copy sparse CSR tensors, and these are made again at need.
+        return super().__getstate__() | {"_whole": []}
 
     def _whole_graph(self) -> tuple[list[Adjacency], list[Tensor | None]]:
         device = self.embeddings[0].device

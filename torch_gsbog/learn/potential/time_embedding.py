@@ -16,7 +16,9 @@ class TimeEmbedding(nn.Module):
 
     def __init__(self, steps: int, rank: int) -> None:
         super().__init__()
-        self.register_buffer("hats", _hats(steps, rank), persistent=False)
+        self.register_buffer(
+            "hats", _hats(steps, rank).to(torch.get_default_dtype()), persistent=False
+        )
         self.mixture = nn.Parameter(torch.eye(rank).repeat(2, 1, 1))
 
     def forward(self) -> Tensor:
@@ -35,4 +37,4 @@ def _hats(steps: int, rank: int) -> Tensor:
         # Knots closer than a step would be wasted: hand them to the levels before.
         position = torch.maximum(position, rank - steps + level)
         position = position * (rank - 1) / position[-1].clamp(min=1e-9)
-    return (1 - (position[:, None] - torch.arange(rank)).abs()).clamp(min=0).float()
+    return (1 - (position[:, None] - torch.arange(rank)).abs()).clamp(min=0)

@@ -1,0 +1,52 @@
+"""A run of training on one problem: where it stands, and the best bridge that it has found."""
+
+import warnings
+
+import torch
+
+from torch_gsbog.errors import ConvergenceWarning
+from torch_gsbog.learn.calibration import Calibrated, calibrate, unmet_tolerances
+from torch_gsbog.learn.history import History
+from torch_gsbog.learn.schedule import Schedule
+from torch_gsbog.learn.training import Training
+
+
+class Run:
+    """All that `GSBoG` knows about a problem, apart from the weights."""
+
+    def __init__(self, training: Training, tol: float, patience: int) -> None:
+        self.training, self.problem, self._tol = training, training.problem, tol
+        self._patience = patience
+        self.restart()
+
+    def restart(self, schedule: Schedule | None = None, history: History | None = None) -> None:
+        """Keep the policy, and take up this schedule and history, or new ones."""
+        self.schedule = schedule or Schedule(self.training.sizes.iterations, self._patience)
+        self.history = history or History()
+        self._calibrated: Calibrated | None = None
+
+    def count_iteration(self, terms: torch.Tensor) -> None:
+        """Take an iteration's three losses in each direction."""
+        self._calibrated = None
+        self.schedule.iteration += 1
+        self.history.terms.append(terms)
+
+    @torch.no_grad()
+    def calibrated(self) -> Calibrated:
+        if self._calibrated is None:
+            best = self.history.best or self.training.policy_state()
+            self._calibrated = calibrate(self.training, best, self._tol)
+        return self._calibrated
+
+    def warn_unless_converged(self) -> None:
+        schedule = self.schedule
+        if faults := unmet_tolerances(self.training, self.calibrated(), self.history, self._tol):
+            remedy = "more particles, a higher rank or solve()"
+            if schedule.iteration >= schedule.budget or not schedule.finished:
+                remedy = f"more iterations, {remedy}"
+            warnings.warn(
+                f"GSBoG has not converged after {schedule.iteration} iterations: "
+                f"{'; '.join(faults)}. Try {remedy}.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
