@@ -45,16 +45,16 @@ def test_an_added_loss_is_trained_and_logged(problem):
     def loss_terms(self, rollouts, other):
         assert rollouts.node.equal(other.node) and (rollouts.step + other.step == 8).all()
         torch.testing.assert_close(rollouts.mass, other.other_mass)
-        waits = rollouts.log_prob.exp() * (rollouts.move >= problem.num_edges)
+        hops = rollouts.log_prob.exp() * (rollouts.move < problem.num_edges)
         return {
             "td": td_loss(rollouts),
-            "waits": 30 * waits @ rollouts.mass[rollouts.tail].double(),
+            "hops": 30 * hops @ rollouts.mass[rollouts.tail].double(),
         }
 
-    model, restless = fit_with(loss_terms, problem, iterations=25)
+    model, lazy = fit_with(loss_terms, problem, iterations=25)
     logged = model.trainer.callback_metrics
-    torch.testing.assert_close(logged["loss"], logged["td"] + logged["waits"])
-    assert restless.edge_flow().sum() > 1.1 * solve(problem).edge_flow().sum()
+    torch.testing.assert_close(logged["loss"], logged["td"] + logged["hops"])
+    assert lazy.edge_flow().sum() < 0.8 * solve(problem).edge_flow().sum()
 
 
 @pytest.mark.parametrize(
