@@ -1,6 +1,7 @@
-"""The paper's data as PyG datasets, and a generated city."""
+"""The paper's data as PyG datasets, a generated city, and families of problems."""
 
 from torch_gsbog.datasets.city import city
+from torch_gsbog.datasets.families import random_depots, towns
 from torch_gsbog.datasets.public import (
     Assign100,
     Chignolin,
@@ -17,5 +18,7 @@ __all__ = [
     "assign100_problem",
     "chignolin_problem",
     "city",
+    "random_depots",
+    "towns",
     "washington_problem",
 ]

@@ -83,12 +83,18 @@ def _streets(
     dry = avenue | ~across | (column != size // 2 - 1)
     tail, head, avenue = tail[dry], head[dry], avenue[dry]
 
-    # Streets of a spanning tree stay, so that every junction can be reached.
-    ends = np.stack([tail, head]).astype(np.int32)  # up to 1.17.0, SciPy takes no others here
-    weights = coo_array((1 + rng.random(len(tail)), ends), shape=(size * size,) * 2)
-    needed = minimum_spanning_tree(weights).tocsr()[tail, head] > 0
+    needed = spanning_streets(tail, head, size * size, rng)
     kept = avenue | needed | (rng.random(len(tail)) > _MISSING_STREETS)
     return tail[kept], head[kept], avenue[kept]
+
+
+def spanning_streets(
+    tail: np.ndarray, head: np.ndarray, nodes: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The streets of a random spanning tree. While they stay, every junction can be reached."""
+    ends = np.stack([tail, head]).astype(np.int32)  # up to 1.17.0, SciPy takes no others here
+    weights = coo_array((1 + rng.random(len(tail)), ends), shape=(nodes, nodes))
+    return minimum_spanning_tree(weights).tocsr()[tail, head] > 0
 
 
 def _scatter_mass(allowed: np.ndarray, count: int, rng: np.random.Generator) -> torch.Tensor:
