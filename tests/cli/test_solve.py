@@ -1,11 +1,19 @@
 import json
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
+import yaml
 from torch_geometric.data import Data
 from torch_geometric.utils import grid
 
+import torch_gsbog
 from tests.cli.conftest import FILES, rows_of
 from torch_gsbog import Problem, load, solve
+from torch_gsbog.cli.options import parser_of
 from torch_gsbog.costs import Capacity, Congestion, EdgeCost
 from torch_gsbog.io import read_graph
 
@@ -145,3 +153,61 @@ def test_results_never_replace_an_input(gsbog, folder):
 def test_each_command_has_help(gsbog, command):
     assert command in gsbog().out
     assert f"usage: gsbog {command}" in gsbog(command, "--help").out
+
+
+def test_a_command_first_says_what_it_read(gsbog, folder, no_pictures):
+    (folder / "town").mkdir()
+    header = "From,To,Carrier,Fuel's cost,Crew cost"
+    (folder / "town/lanes.csv").write_text(f"{header}\nA,B,x,1,2\nB,C,y,3,1")
+    (folder / "town/sites.csv").write_text("Site,Supply\nA,5\nC,-5")
+    said = gsbog("solve", "town", "--out", ".").err
+    assert said.startswith("Read lanes.csv: 3 nodes and 2 edges, all one-way")
+    assert "Ignored: 'Carrier', 'Crew cost'" in said and "node = 'Site'" in said
+    remedy = shlex.split(re.search(r"warning: .* pass (--columns .*)\.", said)[1])
+    gsbog("solve", "town", *remedy, "--out", ".")
+    assert load("bridge.pt").problem.data.cost.tolist() == [2, 1]
+    assert "read as part of" in gsbog("solve", "town", "--out", "town", status=1).err
+    assert gsbog("report", "bridge.pt").err.startswith(
+        "Read bridge.pt: a bridge for Problem(nodes=3"
+    )
+
+
+def test_a_road_without_capacity_carries_nothing(gsbog, folder, no_pictures):
+    (folder / "shut.csv").write_text("from,to,minutes,capacity\nA,B,1,0\nA,C,8,5\nC,B,8,5")
+    options = "--source A --target B --rates time --edge_cost 1 --out ."
+    assert "Closed: 1 edge" in gsbog("solve", "shut.csv", *options.split()).err
+    assert [float(row["flow"]) for row in rows_of("flows.csv")] == pytest.approx([0, 1, 1])
+
+
+def test_too_few_steps_for_the_cheapest_route_get_a_warning(gsbog, folder, no_pictures):
+    lanes = "".join(f"{at},{at + 1},1\n" for at in range(12))
+    (folder / "chain.csv").write_text(f"from,to,minutes\n0,12,90\n{lanes}")
+    run = (
+        "solve",
+        "chain.csv",
+        *["--source", "0", "--target", "12", "--edge_cost", "1", "--out", "."],
+    )
+    assert "has 12 hops, so in 10 steps nothing can take it. Pass --steps 24" in gsbog(*run).err
+    assert "hops" not in gsbog(*run, "--steps", 24).err
+    assert float(rows_of("flows.csv")[0]["flow"]) < 1e-6
+
+
+def test_help_and_mistakes_need_no_torch():
+    script = """if True:
+        import sys
+        from torch_gsbog.cli import main
+        from torch_gsbog.cli.options import COMMANDS
+        assert [main([name, "--help"]) for name in COMMANDS] == [main([])] * len(COMMANDS)
+        for wrong in "--stepz 3", "gone.csv", "--model.rank high", "--trainer.max_stepz=1":
+            assert main(["fit", "--costs+", "Congestion", "--costs.weight=1", *wrong.split()]) == 2
+        assert "torch" not in sys.modules
+    """
+    root = Path(torch_gsbog.__file__).parents[1]
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, cwd=root)
+
+
+def test_the_help_of_fit_lists_the_options_and_defaults_that_it_has(gsbog):
+    real = yaml.safe_load(gsbog("fit", "--print_config").out)
+    outline = parser_of("fit", outline=True).get_defaults().as_dict()
+    for key in ("model", "trainer"):
+        assert outline[key] == real[key]

@@ -6,19 +6,19 @@ from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
-from jsonargparse import SUPPRESS
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint, ProgressBar
-from pytorch_lightning.cli import LightningCLI
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
 
 from torch_gsbog import plot
 from torch_gsbog.bridge import Report
 from torch_gsbog.bridge.storage_file import read_archive
+from torch_gsbog.cli.options import SOLVE_OPTIONS, TRAINER_DEFAULTS, add_training_options
 from torch_gsbog.cli.parser import Parser, say
-from torch_gsbog.cli.problem_options import add_problem_options, build_problem
-from torch_gsbog.cli.results import add_result_options, claim_folder, print_report, write_results
+from torch_gsbog.cli.problems import build_problem
+from torch_gsbog.cli.results import claim_folder, print_report, write_results
 from torch_gsbog.learn import GSBoG, ProblemDataModule
 from torch_gsbog.learn.lightning.progress import ProgressLine
 from torch_gsbog.learn.lightning.trainer import _quietly
@@ -28,25 +28,17 @@ from torch_gsbog.tracking.login import wandb_is_usable
 
 # Lightning's remarks on its own internals, and on a resumed run's new log folder.
 _NOT_FOR_USERS = (".*LeafSpec", "The dirpath has changed")
-_SOLVE_OPTIONS = {"tol": "--model.tol", "max_iterations": "--trainer.max_steps"}
-_TRAINER_DEFAULTS = {
-    "accelerator": "cpu",
-    "max_epochs": -1,
-    "log_every_n_steps": 5,
-    "enable_model_summary": False,
-}
 
 
 def fit(args: list[str]) -> None:
-    """Learn a policy with the GSBoG method."""
     for text in _NOT_FOR_USERS:
         warnings.filterwarnings("ignore", text)
     cli = _FitCLI(
         GSBoG,
         save_config_kwargs={"overwrite": True},
         seed_everything_default=0,
-        parser_class=Parser,
-        parser_kwargs={"prog": "gsbog fit", "description": fit.__doc__},
+        parser_class=_FitParser,
+        parser_kwargs={"prog": "gsbog fit"},
         args=args,
         run=False,
         auto_configure_optimizers=False,
@@ -60,24 +52,24 @@ def fit(args: list[str]) -> None:
         raise KeyboardInterrupt
 
 
+class _FitParser(Parser, LightningArgumentParser):
+    pass
+
+
 class _FitCLI(LightningCLI):
     model: GSBoG
     parser: Parser
 
     def add_core_arguments_to_parser(self, parser: Any) -> None:
         # In the order that --help shows, and with the problem in place of a data module.
-        add_problem_options(parser)
-        add_result_options(parser)
-        parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
-        for key in _SOLVE_OPTIONS:  # one config serves both solvers
-            parser.add_argument(f"--{key}", type=float, default=SUPPRESS, help=SUPPRESS)
+        add_training_options(parser)
         parser.add_lightning_class_args(GSBoG, "model")
         parser.add_lightning_class_args(Trainer, "trainer")
-        parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
+        parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
         self.config = parser.read(args)
-        for key, own in _SOLVE_OPTIONS.items():
+        for key, own in SOLVE_OPTIONS.items():
             if self.config.get(key) is not None:
                 say(f"{key} is for `gsbog solve`. Training has {own}.")
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import Any, Literal
+from typing import Any
 
 from jsonargparse import Namespace
 from rich.console import Console
@@ -16,7 +16,7 @@ from torch_gsbog import plot
 from torch_gsbog.bridge import Bridge, Report
 from torch_gsbog.bridge.storage import save
 from torch_gsbog.bridge.storage_file import replacing
-from torch_gsbog.cli.parser import Parser, say, switch
+from torch_gsbog.cli.parser import say
 from torch_gsbog.io import write_coupling, write_flows, write_geojson, write_paths
 from torch_gsbog.plot.layout import is_geographic
 from torch_gsbog.problem.checks import as_count
@@ -37,20 +37,6 @@ _TABLES = ("paths", "flows", "coupling")
 _MOST_COUPLING_MOVES = 10**9
 
 
-def add_result_options(parser: Parser) -> None:
-    text = "The folder for the results; by default, a new outputs/run_N."
-    parser.add_argument("--out", type=str | None, help=text)
-    parser.add_argument("--paths", type=int, default=1000, help="How many paths to write.")
-    text = "The format of the tables. Only xlsx stops a spreadsheet from reading 007 as 7."
-    parser.add_argument("--tables", type=Literal["csv", "tsv", "xlsx"], default="csv", help=text)
-    parser.add_argument("--wandb", type=str | None, help="Also log to this W&B project.")
-    add_json_option(parser)
-
-
-def add_json_option(parser: Parser) -> None:
-    parser.add_argument("--json", help="Print the report as JSON, alone on stdout.", **switch())
-
-
 def claim_folder(options: Namespace) -> Path:
     """Make the folder for the results, and fail now if they could not be written there."""
     as_count("--paths", options.paths, least=0)
@@ -59,8 +45,11 @@ def claim_folder(options: Namespace) -> Path:
     folder = Path(options.out).expanduser()
     written = {(folder / f"{name}.{options.tables}").resolve() for name in _TABLES}
     for name in ("graph", "supply", "nodes"):
-        if options.get(name) and Path(options[name]).resolve() in written:
+        given = Path(options[name]).resolve() if options.get(name) else None
+        if given in written:
             raise ValueError(f"The results would replace {options[name]}. Pass another --out.")
+        if given == folder.resolve():
+            raise ValueError(f"The results would be read as part of {given}. Pass another --out.")
     folder.mkdir(parents=True, exist_ok=True)
     TemporaryFile(dir=folder).close()
     return folder

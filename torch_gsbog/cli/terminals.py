@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torch_gsbog.cli.options import MASS_FORMS, Masses
 from torch_gsbog.problem.graph import node_names
 from torch_gsbog.problem.masses import as_masses, mismatch_of_totals
 
-Masses = str | int | dict[Any, float]
-MASS_FORMS = "node names such as A,B or A=30,B=70, or the name of a node attribute"
 _NAMES_SEARCHED = 20_000
 
 

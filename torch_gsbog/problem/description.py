@@ -40,7 +40,8 @@ class Description:
             return f"Ignored {self.name}."
         lines = [f"Read {self.name}: {'; '.join(self.facts)}."]
         taken = [
-            f"{role} = {label!r}" + (f" in {unit}" if unit.lower() not in label.lower() else "")
+            (repr(label) if label.casefold() == role else f"{role} = {label!r}")
+            + (f" in {unit}" if unit.lower() not in label.lower() else "")
             for role, (label, unit) in self.columns.items()
         ]
         if taken:

@@ -1,0 +1,74 @@
+"""The problem that the options state, for `fit` and `solve` alike."""
+
+from typing import Any
+
+from jsonargparse import Namespace
+from torch_geometric.data import Data
+
+from torch_gsbog.cli.options import READING, STATING
+from torch_gsbog.cli.parser import say
+from torch_gsbog.cli.reading import given_options, read_files
+from torch_gsbog.cli.routes import closures, warn_of_cut_off_route
+from torch_gsbog.cli.terminals import terminals
+from torch_gsbog.costs import Capacity, Congestion, Cost, EdgeCost
+from torch_gsbog.errors import InfeasibleError
+from torch_gsbog.problem import Problem
+
+_TIMES = ("time", "travel_time")
+
+
+def build_problem(options: Namespace) -> Problem:
+    """The problem that the options state, once their classes have been instantiated."""
+    given = given_options(options, "graph", *READING, *STATING, "costs")
+    if (problem := options.get("problem")) is None:
+        problem = _from_files(given)
+    elif given:
+        raise ValueError(
+            f"Both problem and {next(iter(given))} are set, and problem already states it all. "
+            "Change its own arguments, as --problem.NAME VALUE."
+        )
+    say(repr(problem))
+    return problem
+
+
+def _from_files(given: dict[str, Any]) -> Problem:
+    data = read_files(given)
+    costs = _costs(given, data)
+    source, target = terminals(given, data)
+    rates = given.get("rates") or _natural_rates(data)
+    costs += closures(data, by_capacity=rates != "capacity" and not given.get("capacity"))
+    steps, horizon = given.get("steps", "auto"), given.get("horizon", 1.0)
+    try:
+        problem = Problem(data, source, target, steps, horizon, costs, rates)
+    except InfeasibleError as error:
+        if "two_way" in given or not given["graph"].lower().endswith((".csv", ".tsv", ".xlsx")):
+            raise
+        raise InfeasibleError(f"{error} If the roads run both ways, pass --two_way.") from error
+    if given.get("edge_cost") or rates in ("cost", "time"):
+        warn_of_cut_off_route(problem)
+    return problem
+
+
+def _costs(given: dict[str, Any], data: Data) -> list[Cost]:
+    costs = list(given.get("costs", ()))
+    if given.get("congestion"):
+        costs.append(Congestion(given["congestion"]))
+    if given.get("edge_cost"):
+        column = next((key for key in ("cost", *_TIMES) if key in data), None)
+        if column is None:
+            raise ValueError("--edge_cost needs a cost or a time on each edge. Add such a column.")
+        costs.append(EdgeCost(column, given["edge_cost"]))
+    if given.get("capacity"):
+        costs.append(Capacity())
+    return costs
+
+
+def _natural_rates(data: Data) -> str | None:
+    if "rate" in data or "edge_weight" in data:
+        return None
+    for key in ("capacity", *_TIMES, "cost"):
+        if key in data and len(data[key].unique()) > 1:
+            rates = "time" if key in _TIMES else key
+            say(f"Edges are preferred by {rates}; --rates changes that.")
+            return rates
+    return None
