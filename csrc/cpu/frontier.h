@@ -33,6 +33,20 @@ class Frontier : public NodeList {
  public:
   using NodeList::NodeList;
 
+  // Lists the end of a move of several steps, which lies `delay` levels after the other nodes.
+  int32_t add_later(int32_t node, int32_t delay) {
+    delays_.resize(size());
+    delays_.push_back(delay);
+    return append(node);
+  }
+
+  GSBOG_INLINE int64_t delay(int64_t i) const { return i < int64_t(delays_.size()) ? delays_[i] : 0; }
+
+  void clear() {
+    NodeList::clear();
+    delays_.clear();
+  }
+
   // Sets `potential` and `value` of the listed nodes, but for the first `known`.
   template <bool kWithShares = false>
   GSBOG_INLINE void evaluate(const Walk& walk, const Potential& field, int64_t level,
@@ -50,6 +64,12 @@ class Frontier : public NodeList {
     }
     const double* cost = walk.node_cost_at(level);
     for (int64_t i = known; i < count; ++i) value[i] = potential[i] - cost[nodes()[i]];
+    for (int64_t i = known; i < int64_t(delays_.size()); ++i) {
+      const int64_t own = level + delays_[i], node = nodes()[i];
+      if (own == level) continue;
+      if (own <= field.steps && (field.table || own == field.steps)) potential[i] = field.at(own, node);
+      value[i] = own > field.steps ? kMinusInfinity : potential[i] - walk.node_cost_at(own)[node];
+    }
   }
 
   std::vector<double> potential, value;
@@ -77,9 +97,10 @@ class Frontier : public NodeList {
     std::fill_n(top, kBlock, kMinusInfinity);
     for (int64_t i = 0; i < count; ++i) {
       const int64_t node = nodes()[first + i];
+      const int64_t own = std::min(level + delay(first + i), field.steps - 1);
       if (first + i + kAhead < size()) prefetch(field, nodes()[first + i + kAhead]);
-      for (int64_t j = 0; j < columns; ++j) terms[j * kBlock + i] = field.column(level, node, j);
-      potential[first + i] = field.correction(level, node);
+      for (int64_t j = 0; j < columns; ++j) terms[j * kBlock + i] = field.column(own, node, j);
+      potential[first + i] = field.correction(own, node);
     }
     for (int64_t j = 0; j < columns; ++j) {
       for (int64_t i = 0; i < kBlock; ++i) {
@@ -104,6 +125,7 @@ class Frontier : public NodeList {
     }
   }
 
+  std::vector<int32_t> delays_;  // up to the last node that has one
   std::vector<double> terms_;
   std::vector<float> parts_;
 };
@@ -120,7 +142,11 @@ class Fan {
     for (int64_t i = 0; i < count; ++i) {
       if (i + kAhead < count) __builtin_prefetch(walk.head + walk.ptr[nodes[i + kAhead]]);
       const int32_t* head = walk.head + walk.ptr[nodes[i]] - ptr[i];
-      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) end[m] = next.add(head[m]);
+      const int32_t* duration = walk.duration ? walk.duration + (head - walk.head) : nullptr;
+      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) {
+        const bool is_slow = duration && duration[m] > 1;
+        end[m] = is_slow ? next.add_later(head[m], duration[m] - 1) : next.add(head[m]);
+      }
     }
   }
 

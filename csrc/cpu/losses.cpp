@@ -1,4 +1,6 @@
 // The losses of torch_gsbog/learn/losses.py with their gradients, in one pass back through time.
+#include <utility>
+
 #include "cpu/frontier.h"
 #include "cpu/parallel.h"
 
@@ -49,13 +51,14 @@ struct Level : Frontier {
   // The chain rule, from the potentials to their factors.
   GSBOG_INLINE void flush(const Potential& field, int64_t level, const Outputs& out) const {
     const int64_t rank = field.rank, columns = field.columns;
-    const float* __restrict basis = field.basis + level * rank;
-    float* __restrict basis_slope = out.basis + level * rank;
     for (int64_t i = 0; i < size(); ++i) {
       if (i + kAhead < size()) prefetch_slopes(field, nodes()[i + kAhead], out);
       const int64_t row = out.row[nodes()[i]];
       const float amount = slope[i];
-      if (amount == 0 || row < 0) continue;
+      const int64_t own = level + delay(i);
+      if (amount == 0 || row < 0 || own >= field.steps) continue;
+      const float* __restrict basis = field.basis + own * rank;
+      float* __restrict basis_slope = out.basis + own * rank;
       const float* __restrict coefficients = field.row(nodes()[i]);
       const float* __restrict share = shares.data() + i * columns;
       float* __restrict target = out.coefficients + row * (rank + columns);
@@ -66,6 +69,37 @@ struct Level : Frontier {
       for (int64_t j = 0; j < columns; ++j) target[rank + j] += amount * share[j];
     }
   }
+};
+
+// The excess of the cells of later levels, where moves of several steps end.
+class LaterCells {
+ public:
+  explicit LaterCells(const Walk& walk) : first_(walk.duration ? walk.nodes : 0, -1) {}
+
+  // Levels must come in falling order.
+  void add(const Level& cells, int64_t level) {
+    for (int64_t i = 0; i < cells.cells && !first_.empty(); ++i) {
+      const int64_t later = std::exchange(first_[cells.nodes()[i]], int64_t(cells_.size()));
+      cells_.push_back({later, int32_t(level), cells.excess[i]});
+    }
+  }
+
+  // Null if that is no cell.
+  const float* excess(int64_t level, int32_t node) const {
+    int64_t i = first_[node];
+    while (i >= 0 && cells_[i].level < level) i = cells_[i].later;
+    return i >= 0 && cells_[i].level == level ? &cells_[i].excess : nullptr;
+  }
+
+ private:
+  struct Cell {
+    int64_t later;  // the next at the same node
+    int32_t level;
+    float excess;
+  };
+
+  std::vector<int64_t> first_;  // by node
+  std::vector<Cell> cells_;
 };
 
 // The terms of one step. Each adds its slope in the backups to `backup_slope`.
@@ -128,7 +162,7 @@ struct Step {
   }
 
   // Adds to `here.excess` its mean over the moves that lead to a cell.
-  GSBOG_INLINE double path() const {
+  GSBOG_INLINE double path(const Walk& walk, const LaterCells& later, int64_t step) const {
     const int64_t moves = fan.end.size();
     const int32_t* __restrict end = fan.end.data();
     next.excess.resize(next.size());
@@ -137,6 +171,11 @@ struct Step {
     float* __restrict excess = known + moves;
     for (int64_t m = 0; m < moves; ++m) known[m] = end[m] < next.cells ? fan.weight[m] : 0.f;
     for (int64_t m = 0; m < moves; ++m) excess[m] = next.excess[end[m]];
+    for (int64_t m = 0; walk.duration && m < moves; ++m) {
+      if (!next.delay(end[m])) continue;
+      const float* found = later.excess(step + 1 + next.delay(end[m]), next.nodes()[end[m]]);
+      if (found) known[m] = fan.weight[m], excess[m] = *found;
+    }
     double loss = 0;
     for (int64_t i = 0; i < here.cells; ++i) {
       if (!std::isfinite(fan.backup[i])) continue;
@@ -162,6 +201,7 @@ GSBOG_VECTORISED void run(const Walk& walk, const Potential& field, const Batch&
                           const Outputs& out) {
   Level one(walk.nodes), other(walk.nodes), *here = &one, *next = &other;
   Fan fan;
+  LaterCells later(walk);
   std::vector<float> backup_slope, scratch;
   next->start(walk, field, batch.cells, walk.steps);
   for (int64_t k = walk.steps - 1; k >= 0; --k) {
@@ -175,7 +215,8 @@ GSBOG_VECTORISED void run(const Walk& walk, const Potential& field, const Batch&
     const Step step{batch, fan, *here, *next, backup_slope.data(), scratch};
     out.losses[kIpf] += step.ipf();
     if (k > 0) out.losses[kTd] += step.td();
-    out.losses[kPath] += step.path();
+    out.losses[kPath] += step.path(walk, later, k);
+    later.add(*next, k + 1);
     for (int64_t i = 0; i < here->cells; ++i) fan.spread(i, backup_slope[i], next->slope.data());
     if (k + 1 < walk.steps) next->flush(field, k + 1, out);
     std::swap(here, next);

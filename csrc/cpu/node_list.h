@@ -26,6 +26,12 @@ class NodeList {
     return place;
   }
 
+  // Gives the node one more place, by which it cannot be looked up.
+  int32_t append(int32_t node) {
+    nodes_.push_back(node);
+    return int32_t(nodes_.size() - 1);
+  }
+
   // Becomes the set of the nodes that these can move to. Whether a node is new cannot be predicted,
   // so nothing branches on it.
   GSBOG_INLINE void assign_heads(const Walk& walk, const std::vector<int32_t>& tails) {

@@ -1,4 +1,6 @@
 // Pushes a population of weighted particles through a policy; see torch_gsbog/ops/push.py.
+#include <utility>
+
 #include "cpu/frontier.h"
 #include "cpu/parallel.h"
 #include "random.h"
@@ -12,6 +14,31 @@ struct Population {
   int64_t* ptr;
   int32_t* node;
   float* mass;
+};
+
+// The mass on moves of several steps, by the level at which it arrives.
+class Transit {
+ public:
+  explicit Transit(const Walk& walk) : due_(walk.duration ? walk.steps + 1 : 0) {}
+
+  // Takes the mass of later levels out of a frontier, and puts in what is due at its own.
+  void exchange(int64_t level, Frontier& next, std::vector<float>& mass) {
+    if (due_.empty()) return;
+    for (int64_t i = 0; i < next.size(); ++i) {
+      if (!next.delay(i)) continue;
+      const size_t arrival = level + next.delay(i);
+      if (arrival < due_.size()) due_[arrival].emplace_back(next.nodes()[i], mass[i]);
+      mass[i] = 0;
+    }
+    for (const auto& [node, amount] : std::exchange(due_[level], {})) {
+      const int32_t place = next.add(node);
+      mass.resize(next.size());
+      mass[place] += amount;
+    }
+  }
+
+ private:
+  std::vector<std::vector<std::pair<int32_t, float>>> due_;
 };
 
 // Appends a level: heavy cells as they are, light ones thinned by systematic resampling.
@@ -36,6 +63,7 @@ GSBOG_VECTORISED void push(const Walk& walk, const Potential& potential, const i
                            Population& out, float* arrived) {
   Frontier next(walk.nodes);
   Fan fan;
+  Transit transit(walk);
   std::vector<float> mass;
   out.ptr[0] = 0;
   thin(start, start_mass, starts, particles, RandomStream(seed, 0).uniform(0), 0, out);
@@ -47,10 +75,11 @@ GSBOG_VECTORISED void push(const Walk& walk, const Potential& potential, const i
     fan.weigh(walk, step, next);
     mass.assign(next.size(), 0.f);
     for (int64_t i = 0; i < count; ++i) fan.spread(i, out.mass[first + i], mass.data());
+    transit.exchange(step + 1, next, mass);
     const double phase = RandomStream(seed, step + 1).uniform(0);
     thin(next.nodes().data(), mass.data(), next.size(), particles, phase, step + 1, out);
   }
-  for (int64_t i = 0; i < next.size(); ++i) arrived[next.nodes()[i]] = mass[i];
+  for (int64_t i = 0; i < next.size(); ++i) arrived[next.nodes()[i]] += mass[i];
 }
 
 }  // namespace
