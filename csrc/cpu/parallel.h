@@ -1,6 +1,7 @@
 // Threads and run-time choice of vector instructions.
 #pragma once
 
+#include <atomic>
 #include <new>
 
 #include "common.h"
@@ -16,16 +17,20 @@
 
 namespace gsbog {
 
-// Runs `body(part, begin, end)` on `parts` even shares of [0, count), a thread each.
+struct Task {
+  void (*run)(const void* context, int64_t part);
+  const void* context;
+};
+
+// Runs the task for each part, on up to as many threads. No part may wait for another.
+void run_parts(int64_t parts, Task task);
+
+// Runs `body(part, begin, end)` on `parts` even shares of [0, count).
 // No exception may leave a thread or cross into Python, so they become a status.
 template <typename Body>
 int in_parallel(int64_t count, int64_t parts, Body body) {
-  int status = kOk;
-#if defined(_OPENMP)
-#pragma omp parallel for num_threads(parts) schedule(static, 1) reduction(max : status) \
-    if (parts > 1)
-#endif
-  for (int64_t part = 0; part < parts; ++part) {
+  std::atomic<int> status{kOk};
+  const auto guarded = [&](int64_t part) {
     try {
       body(part, count * part / parts, count * (part + 1) / parts);
     } catch (const std::bad_alloc&) {
@@ -33,7 +38,11 @@ int in_parallel(int64_t count, int64_t parts, Body body) {
     } catch (...) {
       status = kFailed;
     }
-  }
+  };
+  const auto run = [](const void* context, int64_t part) {
+    (*static_cast<decltype(&guarded)>(context))(part);
+  };
+  run_parts(parts, {run, &guarded});
   return status;
 }
 

@@ -11,6 +11,7 @@ import typing
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import Any
 
@@ -21,6 +22,7 @@ from torch import Tensor
 _OUT_OF_MEMORY = 1
 _HUGE_PAGE = 2**21
 _scatter_only = os.environ.get("GSBOG_KERNELS") == "scatter"
+_lent = ContextVar("lent", default=1)
 
 
 def _load(device_type: str) -> ctypes.CDLL | None:
@@ -74,6 +76,31 @@ def scatter_kernels() -> Iterator[None]:
         yield
     finally:
         _scatter_only = before
+
+
+def kernel_threads() -> int:
+    """The threads that the user allows."""
+    return max(_lent.get(), torch.get_num_threads())
+
+
+@contextmanager
+def threads_to_kernels() -> Iterator[None]:
+    """Run torch on one thread inside this block or function, and the kernels on all.
+
+    Torch's threads meet at a barrier after each short operation, and spin there. With one more
+    process on their cores, that is several times slower than one thread.
+    """
+    count = torch.get_num_threads()
+    if count == 1 or not available("sweep", torch.device("cpu")):
+        yield
+        return
+    token = _lent.set(count)
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(count)
+        _lent.reset(token)
 
 
 def custom_op(name: str, mutates_args: tuple[str, ...] = ()) -> Callable[..., Any]:
@@ -131,7 +158,7 @@ def call(kernel: str, device: torch.device, *arguments: Any) -> None:
         with torch.cuda.device(device):
             status = function(*converted, ctypes.c_void_p(torch.cuda.current_stream().cuda_stream))
     else:
-        status = function(*converted, ctypes.c_int64(torch.get_num_threads()))
+        status = function(*converted, ctypes.c_int64(kernel_threads()))
     if status == _OUT_OF_MEMORY:
         raise MemoryError(f"The {kernel} kernel ran out of memory on {device}.")
     if status:

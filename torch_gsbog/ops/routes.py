@@ -72,7 +72,7 @@ def sweep_routes(pairs: Pairs, cost: Tensor, steps: int, mass: Tensor | None = N
     level = pairs.num_nodes * COLUMNS
     stride = steps + 1 if steps * level <= _CACHED else math.isqrt(steps) + 1
     if mass is not None:
-        size = 16 * level * (stride + steps // stride) * torch.get_num_threads()
+        size = 16 * level * (stride + steps // stride) * native.kernel_threads()
         require_memory("The sums over routes", size, "Use fewer steps, or fewer threads.")
     return _native("route_sweep", pairs, cost, mass, steps, stride)
 
