@@ -42,7 +42,7 @@ KERNELS := $(wildcard csrc/cpu/*.cpp)
 
 build/sanitize/kernels.so: $(NATIVE)
 	mkdir -p $(@D)
-	$(CXX) -std=c++17 -shared -fPIC -fopenmp -D_GLIBCXX_ASSERTIONS $(SANITIZERS) \
+	$(CXX) -std=c++17 -shared -fPIC -fopenmp-simd -pthread -D_GLIBCXX_ASSERTIONS $(SANITIZERS) \
 		-Icsrc $(KERNELS) -o $@
 
 sanitize: install build/sanitize/kernels.so

@@ -8,19 +8,17 @@ GSBOG_CUDA_ARCH is nvcc's -arch. By default they are compiled to PTX, which serv
 import os
 import shutil
 import subprocess
-import tempfile
 from glob import glob
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
-from setuptools.errors import CCompilerError, CompileError, ExecError
+from setuptools.errors import CompileError
 
 STRICT = os.environ.get("GSBOG_STRICT") == "1"
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden"]
 WARNINGS = ["-Wall", "-Wextra", *(["-Werror"] if STRICT else [])]
 HEADERS = sorted(glob("csrc/**/*.h", recursive=True))
-OPENMP_PROBE = "#include <omp.h>\nint probe() { return omp_get_max_threads(); }\n"
 
 
 def find_nvcc():
@@ -46,22 +44,9 @@ class BuildKernels(build_ext):
         if extension.name.endswith("_cuda"):
             self.build_cuda(extension)
             return
-        # Without OpenMP, as with Apple's compiler, the kernels run on one thread.
-        openmp = ["-fopenmp"] if self.has_openmp() else []
-        extension.extra_compile_args = FLAGS + WARNINGS + openmp
-        extension.extra_link_args = openmp
+        extension.extra_compile_args = [*FLAGS, *WARNINGS, "-fopenmp-simd", "-pthread"]
+        extension.extra_link_args = ["-pthread"]
         super().build_extension(extension)
-
-    def has_openmp(self):
-        with tempfile.TemporaryDirectory() as folder:
-            source, flags = Path(folder, "probe.cpp"), {"extra_postargs": ["-fopenmp"]}
-            source.write_text(OPENMP_PROBE)
-            try:
-                objects = self.compiler.compile([str(source)], output_dir=folder, **flags)
-                self.compiler.link_shared_object(objects, f"{folder}/probe.so", **flags)
-            except (CCompilerError, ExecError):
-                return False
-        return True
 
     def build_cuda(self, extension):
         output = Path(self.get_ext_fullpath(extension.name))

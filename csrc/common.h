@@ -6,8 +6,11 @@
 
 #if defined(__CUDACC__)
 #define GSBOG_INLINE __host__ __device__ __forceinline__
+#define GSBOG_SIMD(...)
 #else
 #define GSBOG_INLINE inline __attribute__((always_inline))
+#define GSBOG_PRAGMA(...) _Pragma(#__VA_ARGS__)
+#define GSBOG_SIMD(...) GSBOG_PRAGMA(omp simd __VA_ARGS__)
 #endif
 
 #define GSBOG_EXPORT extern "C" __attribute__((visibility("default")))

@@ -49,9 +49,7 @@ struct Potential {
     const float* left = row(node);
     const float* right = basis + level * rank;
     float total = 0;
-#if defined(_OPENMP)
-#pragma omp simd reduction(+ : total)
-#endif
+    GSBOG_SIMD(reduction(+ : total))
     for (int64_t r = 0; r < rank; ++r) total += left[r] * right[r];
     return total;
   }

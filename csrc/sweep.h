@@ -4,11 +4,7 @@
 #include "exp_log.h"
 #include "walk.h"
 
-#if defined(_OPENMP) && !defined(__CUDACC__)
-#define GSBOG_EACH_COLUMN _Pragma("omp simd")
-#else
-#define GSBOG_EACH_COLUMN
-#endif
+#define GSBOG_EACH_COLUMN GSBOG_SIMD()
 
 namespace gsbog {
 

@@ -45,9 +45,7 @@ GSBOG_INLINE float sum_over(int64_t begin, int64_t end, Term term) {
     for (int64_t i = begin; i < end; ++i) sum += term(i);
     return sum;
   }
-#if defined(_OPENMP)
-#pragma omp simd reduction(+ : sum)
-#endif
+  GSBOG_SIMD(reduction(+ : sum))
   for (int64_t i = begin; i < end; ++i) sum += term(i);
   return sum;
 }

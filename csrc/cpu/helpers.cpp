@@ -51,7 +51,7 @@ class Signal {
 
   void wake(int64_t count) {
     if (!sleepers_) return;
-    std::unique_lock(mutex_).unlock();  // a sleeper that has looked is now waiting
+    { const std::lock_guard lock(mutex_); }  // a sleeper that has looked is now waiting
     for (count = std::min<int64_t>(count, sleepers_); count > 0; --count) condition_.notify_one();
   }
 

@@ -10,11 +10,7 @@
 #include "exp_log.h"
 #include "policy.h"
 
-#if defined(_OPENMP)
-#define GSBOG_ACROSS_BLOCK(j) _Pragma("omp simd") for (int j = 0; j < kBlock; ++j)
-#else
-#define GSBOG_ACROSS_BLOCK(j) for (int j = 0; j < kBlock; ++j)
-#endif
+#define GSBOG_ACROSS_BLOCK(j) GSBOG_SIMD() for (int j = 0; j < kBlock; ++j)
 
 namespace gsbog {
 

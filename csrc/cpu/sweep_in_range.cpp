@@ -25,9 +25,7 @@ struct Range {
 
 GSBOG_INLINE Range range_above(double zero, double sign, const double* values, int64_t count) {
   double low = HUGE_VAL, high = -HUGE_VAL;
-#if defined(_OPENMP)
-#pragma omp simd reduction(min : low) reduction(max : high)
-#endif
+  GSBOG_SIMD(reduction(min : low) reduction(max : high))
   for (int64_t i = 0; i < count; ++i) {
     const double value = sign * values[i], kept = value > zero ? value : HUGE_VAL;
     low = kept < low ? kept : low;
