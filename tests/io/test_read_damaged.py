@@ -7,6 +7,7 @@ import pytest
 from tests.io.files import write
 from tests.io.test_read_dimacs import FLOW
 from tests.io.test_read_graphml import STREETS
+from tests.io.test_read_matrices import DISTANCES, MARKET, TABLEAU
 from tests.io.test_read_tables import EUROPEAN, ROADS
 from tests.io.test_read_tntp import NET, TRIPS
 from torch_gsbog.io import read_graph
@@ -24,6 +25,15 @@ FILES = {
     "csv": (ROADS, None, None),
     "european": (EUROPEAN, None, None),
     "spaces": (ROADS.replace(",", " "), None, None),
+    "matrix": (DISTANCES, None, None),
+    "tableau": (TABLEAU, None, None),
+    "market": (MARKET, None, None),
+    "both ways": (
+        "from,to,dir,km,time_ab,time_ba\na,b,0,3,1:05,2:00\nb,c,-1,4,,0:30\n",
+        None,
+        None,
+    ),
+    "pairs": ("origin,destination,trips\n1,2,5\n2,3,1\n", "supply", FLOW),
     "trips": (TRIPS, "supply", NET),
     "depots": ("node,supply,x,y\n1,5,1,2\n2,-5,3,4\n3,,5,6\n", "supply", FLOW),
     "tiger": ("3\n0 1 2\n1 3 4\n2 5 6\n1\n0 1\n", "nodes", FLOW),

@@ -8,7 +8,9 @@ from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 from tests.io.files import named_edges
 from torch_gsbog.io import read_graph
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(lower bound|two marginals|no node has a supply)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(lower bound|closed link|two marginals|no node has a supply)"
+)
 
 
 def static_optimum(data):
@@ -50,6 +52,9 @@ def test_the_published_optimum_follows_from_what_is_read(data_folder, name, opti
         ("tntp/SiouxFalls_net.tntp", 24, 76, 360600, 0),
         ("tntp/Winnipeg_net.tntp", 1052, 2836, 64784, 147),
         ("tntp/Braess_net.tntp", 4, 5, 6, 0),
+        ("tntp/Terrassa-Asym_net.tntp", 1609, 3264, 25225746.76, 55),
+        ("tntp/friedrichshain-center_net.tntp", 224, 523, 11205.1, 23),
+        ("tntp/munich_net.tntp", 742, 1872, 0, 0),
         ("osm/piedmont.graphml", 353, 948, 0, 0),
     ],
 )

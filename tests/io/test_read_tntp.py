@@ -41,6 +41,35 @@ def test_a_network_is_read_with_the_files_beside_it(tmp_path):
     assert data.through.tolist() == [False, False, True, True]
     assert (data.source.tolist(), data.target.tolist()) == ([7.5, 0, 0, 0], [0.5, 7, 0, 0])
     assert data.pos.tolist() == [[1, 2], [3, 4], [5, 6], [7, 8]]
+    assert (data.trip_index.tolist(), data.trips.tolist()) == ([[0, 0], [0, 1]], [0.5, 7])
+
+
+def test_the_curves_tolls_and_factors_of_links_are_kept(tmp_path):
+    text = (
+        "<TOLL FACTOR> 2e-001\n<DISTANCE FACTOR> 0.5\n<END OF METADATA>\n1 2 9 4 3 0.15 4 60 10 1 ;"
+    )
+    data = read_graph(write(tmp_path, text))
+    assert [data[key].item() for key in ("bpr_b", "bpr_power", "toll", "cost")] == [0.15, 4, 10, 7]
+
+
+def test_an_empty_time_closes_its_link_aloud(tmp_path):
+    with pytest.warns(UserWarning, match="line 8: an empty 'time' is read as a closed link"):
+        data = read_graph(write(tmp_path, NET.replace("\t5\t0\t", "\t5\t\t")))
+    assert (data.time.tolist(), data.bpr_b.tolist()) == ([math.inf, math.inf, 1.5], [0.15] * 3)
+
+
+@pytest.mark.parametrize("header", ["", "Node \tX \tY \t;\n"])
+@pytest.mark.parametrize("line", ["{0} {0} 9\n", "{0}  \t{0} \t \t9 \t \t; \n"])
+def test_a_node_file_needs_no_header_and_any_spaces_will_do(tmp_path, header, line):
+    write(tmp_path, header + "".join(map(line.format, range(1, 5))), "Town_node.tntp")
+    write(tmp_path, NET, "Town_net.tntp")
+    assert read_graph(tmp_path).pos.tolist() == [[at, 9] for at in range(1, 5)]
+
+
+def test_a_broken_node_file_does_not_block_the_network_beside_it(tmp_path):
+    write(tmp_path, "to be surveyed", "Town_node.tntp")
+    with pytest.warns(UserWarning, match=r"Town_node.tntp, line 1: .* without coordinates"):
+        assert read_graph(write(tmp_path, NET, "Town_net.tntp")).num_edges == 3
 
 
 def test_huge_sparse_ids_take_no_room_and_are_not_rounded(tmp_path):

@@ -1,4 +1,6 @@
-"""What looks wrong only once a network and its supplies are put together."""
+"""What can be read, but is probably not what the files mean."""
+
+import re
 
 import numpy as np
 import scipy.sparse
@@ -6,9 +8,27 @@ from scipy.sparse.csgraph import dijkstra
 from torch_geometric.data import Data
 
 from torch_gsbog.io.document import Document
+from torch_gsbog.io.tables.table import Table
 from torch_gsbog.problem import units
 from torch_gsbog.problem.description import label_of
 from torch_gsbog.problem.graph import describe_nodes
+
+# Rows that differ in one of these are not meant to be taken together.
+_KINDS = re.compile(
+    r"(product|commodity|sku|item|period|week|month|scenario)(id|name|code)?|currency|uom|(length|distance|time)?unit"
+)
+
+
+def warn_of_mixed_rows(table: Table) -> None:
+    for at, label in enumerate(table.meanings):
+        if _KINDS.fullmatch("".join(units.words(label))):
+            kinds = [text for text in table.texts(at)[1] if text]
+            if len(kinds) > 1:
+                table.warn(
+                    f"{table.header.labels[at]!r} has {len(kinds):,} values, such as {kinds[0]!r} "
+                    f"and {kinds[1]!r}, but all rows are read as alike in it. Keep the rows of "
+                    "one, or convert the others."
+                )
 
 
 def hint_at_two_way(data: Data, document: Document) -> None:

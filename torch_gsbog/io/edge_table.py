@@ -7,6 +7,7 @@ import numpy as np
 from torch_geometric.data import Data
 
 from torch_gsbog.io.directions import AHEAD, BACK, BOTH, Ways, listed_twice, read_ways
+from torch_gsbog.io.doubts import warn_of_mixed_rows
 from torch_gsbog.io.names import read_ends
 from torch_gsbog.io.tables.table import Table
 from torch_gsbog.problem import edge_columns
@@ -27,6 +28,7 @@ Values = dict[str, Value]
 def read_edges(table: Table, two_way: bool | None) -> Data:
     table.require_rows()
     ends, names = read_ends(table)
+    warn_of_mixed_rows(table)
     ways = read_ways(table, two_way)
     meanings = ["" if _BACK.search(one) else _AHEAD.sub("", one) for one in table.meanings]
     columns = Columns(
@@ -124,9 +126,9 @@ def _check(table: Table, role: str, value: Value, used: np.ndarray) -> None:
     negative = (value.numbers < 0) & used
     if role != "cost":
         table.refuse(column, negative, "Write 0 or more.")
-    elif negative.any() and (value.numbers[negative] == -1).all():
+    elif negative.any() and table.header.labels[table.column("from")] == "source":
         table.warn(
-            f"a cost of -1 in {table.header.labels[column]!r} is read as a reward. If it closes "
+            f"a negative {table.header.labels[column]!r} is read as a reward. If it closes "
             "the way, as in pgRouting, remove the row or add a column 'reverse_cost'.",
             int(negative.argmax()),
         )

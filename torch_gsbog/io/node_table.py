@@ -7,14 +7,13 @@ import torch
 from torch_geometric.data import Data
 
 from torch_gsbog.io.coordinates import set_positions
+from torch_gsbog.io.doubts import warn_of_mixed_rows
 from torch_gsbog.io.names import NodeFinder
 from torch_gsbog.io.tables.table import Table
 from torch_gsbog.problem import vocabulary
 from torch_gsbog.problem.assemble import describe_masses, set_masses
 
 _SIDES = ("supply", "demand")
-# Rows that differ in one of these are not meant to add up.
-_KINDS = ("product", "commodity", "sku", "item", "period", "week", "month", "year", "scenario")
 
 
 def has_masses(table: Table) -> bool:
@@ -55,7 +54,7 @@ def add_masses(data: Data, tables: Sequence[Table]) -> None:
             table.take(role, at)
         set_masses(data, own["supply"], own["demand"])
         table.description.facts.append(describe_masses(data))
-        _warn_of_kinds(table)
+        warn_of_mixed_rows(table)
         _add_other_columns(data, table, nodes)
     if not found:
         return
@@ -143,15 +142,6 @@ def _find_nodes(finder: NodeFinder, table: Table, stated: np.ndarray) -> tuple[i
             table.warn(f"{both}, and the first names more. For the other, pass {choice}.")
     table.take("node", best)
     return best, found[best]
-
-
-def _warn_of_kinds(table: Table) -> None:
-    for at in vocabulary.match_roles(table.meanings, {"kind": _KINDS}).get("kind", ()):
-        if len(kinds := [text for text in table.texts(at)[1] if text]) > 1:
-            table.warn(
-                f"{table.header.labels[at]!r} has {len(kinds):,} values, such as {kinds[0]!r} and "
-                f"{kinds[1]!r}, but all rows add up as one good at one time. Keep the rows of one."
-            )
 
 
 def _add_other_columns(data: Data, table: Table, nodes: np.ndarray) -> None:

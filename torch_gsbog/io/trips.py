@@ -8,6 +8,7 @@ import torch
 from torch_geometric.data import Data
 
 from torch_gsbog.io.document import Document
+from torch_gsbog.io.doubts import warn_of_mixed_rows
 from torch_gsbog.io.names import NodeFinder
 from torch_gsbog.io.tables.table import Table
 from torch_gsbog.problem import units
@@ -36,6 +37,7 @@ def is_trips(table: Table) -> bool:
 def add_trips(data: Data, table: Table, zones: Mapping[str, int] | None = None) -> None:
     """Read a table with a row for each pair. `zones` gives the node that stands for each zone."""
     table.require_rows()
+    warn_of_mixed_rows(table)
     amounts, finder = _amounts(table), NodeFinder(data)
     columns = table.column("from"), table.column("to")
     codes, texts = table.texts(*columns)

@@ -197,6 +197,9 @@ class _Picker:
             self.columns.warn(
                 f"{label!r} is taken as the {role}. If it is not, pass columns={{{role!r}: None}}."
             )
+        if role == "capacity" and "lanes" in self.values and not _per(self._free[at], role):
+            note = f"{label!r} is taken as for all lanes together. If not, add 'per lane' to it."
+            self.columns.description.notes.append(note)
         if role == "rate":
             beside_freight = self.values.keys() & {"length", "capacity", "time"}
             per_time = units.size_in(units.split_at_per(self._free[at])[1], "time")
@@ -306,4 +309,4 @@ def _per(label: str, role: str) -> tuple[str, float] | None:
 def _in_proportion(first: Value, second: Value) -> bool:
     """Whether two columns say the same, as km and miles do, but for rounding."""
     one, other = np.nan_to_num(first.numbers, posinf=0), np.nan_to_num(second.numbers, posinf=0)
-    return np.allclose(one * other.sum(), other * one.sum(), rtol=0.05)
+    return one.any() == other.any() and np.allclose(one * other.sum(), other * one.sum(), rtol=0.05)

@@ -71,8 +71,11 @@ def read_delimited(
     )
     if header.row < 0:
         columns = ", ".join(header.labels)
-        guess = f"It has no header, so its columns are taken as {columns}. Add one to change that."
-        table.description.notes.append(guess)
+        guess = f"has no header, so its columns are taken as {columns}. Add one to change that."
+        if len(table) and as_text(table.cells[0][0]).isdecimal():
+            table.description.notes.append(f"It {guess}")
+        else:
+            document.warn(f"it {guess}")
     return table
 
 

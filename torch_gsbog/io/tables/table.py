@@ -1,5 +1,6 @@
 """A table from any kind of file, and how its cells become values."""
 
+import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -120,7 +121,7 @@ class Table:
         other = "," if mark == "." else "."
         numbers = [parse_number(cell, mark) for cell in distinct]
 
-        def refuse_if(test: Callable[[object, float | None], bool], remedy: str) -> None:
+        def refuse_if(test: Callable[[object, float | None], object], remedy: str) -> None:
             self.refuse(column, np.array(list(map(test, distinct, numbers)), bool)[codes], remedy)
 
         if None in numbers and role:
@@ -141,10 +142,14 @@ class Table:
             )
         if proven is None:
             refuse_if(
-                lambda cell, _: isinstance(cell, str) and other in cell and cell[0] != "[",
+                lambda cell, _: isinstance(cell, str) and re.match(rf"[^[]*\{other}\d", cell),
                 "That mark could stand before decimals or between thousands. Say which mark is "
                 "the decimal one, with decimal='.' or decimal=','.",
             )
+        written = "".join(cell for cell in distinct if isinstance(cell, str)) if role else ""
+        if len(signs := [sign for sign in units.CURRENCY_SIGNS if sign in written]) > 1:
+            label = self.header.labels[column]
+            self.warn(f"{label!r} has both {signs[0]} and {signs[1]}. Convert to one currency.")
         return np.array(numbers, np.float64)[codes]
 
     def columns_of_numbers(self) -> dict[int, np.ndarray]:
