@@ -61,6 +61,24 @@ def grid(side: int, steps: int = 100, terminals: int = 12, seed: int = 0) -> Ins
     return _with_plan(data, starts, ends_at[:, 1] * side + ends_at[:, 0], plan, steps)
 
 
+def wall(side: int, seed: int = 0) -> Instance:
+    """A grid cut down its middle by a wall with a gate of 3 nodes in every 40.
+
+    Twelve depots and twelve shops lie 60 to 100 nodes to either side, within 60 rows of the centre.
+    All is placed from the centre, so a larger grid only has more room around the same problem.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    data, centre = grid_graph(side), side // 2
+    column, row = (data.pos.long() - centre).T
+    walled = (column == 0) & (row % 40 >= 3)
+    data.edge_index = data.edge_index[:, ~walled[data.edge_index].any(0)]
+    across = torch.randint(60, 101, (2, 12), generator=generator) * torch.tensor([[-1], [1]])
+    down = torch.randint(-60, 61, (2, 12), generator=generator)
+    starts, ends = (centre + down) * side + centre + across
+    supply, demand = 0.5 + torch.rand(2, 12, generator=generator).double()
+    return _with_plan(data, starts, ends, torch.outer(supply, demand), 400)
+
+
 def random_graph(
     nodes: int, edges: int, steps: int = 100, terminals: int = 12, seed: int = 0
 ) -> Instance:
