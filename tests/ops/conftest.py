@@ -38,14 +38,14 @@ def with_durations(walk):
 
 
 @pytest.fixture(params=["table", "factored", "factored with offsets"])
-def policy(request):
+def policy(request, timed):
     """A rough policy on a graph with a hub, closures, and nodes that have no way on."""
     torch.manual_seed(0)
     case = random_case(0, nodes=60, steps=37, costs=("node", "edge"), per_step=True)
     case.edge_index[0, :40] = 7
     case.rate /= 20
     case.target = case.source
-    walk = as_problem(case).walk
+    walk = timed(as_problem(case).walk)
     walk.log_weight[torch.rand(walk.log_weight.shape) < 0.2] = -torch.inf
     walk.node_cost[torch.rand(walk.node_cost.shape) < 0.05] = torch.inf
     if request.param == "table":

@@ -22,8 +22,13 @@ def run(policy):
     walk = policy.walk
     paths, slots = rollout(policy, torch.arange(walk.num_nodes).repeat(3), 0, with_slots=True)
     advance(policy, 0, torch.ones(walk.num_nodes, dtype=torch.float64))
-    assert walk.tail()[slots].equal(paths[:, :-1])
-    assert walk.head[slots].long().equal(paths[:, 1:])
+    particle, step = (slots >= 0).nonzero().T
+    slot = slots[particle, step]
+    assert (slots >= 0).equal(paths[:, :-1] >= 0)
+    assert walk.tail()[slot].equal(paths[particle, step])
+    arrival = step + walk.durations()[slot]
+    ends = paths[particle, arrival.clamp(max=walk.steps)]
+    assert (walk.head[slot] == ends)[arrival <= walk.steps].all()
 
 
 def damaged_copies(tensors):
@@ -34,8 +39,7 @@ def damaged_copies(tensors):
         yield from (tensors._replace(**{name: part}) for part in damage if tensor.numel())
 
 
-def test_damaged_tensors_are_refused(policy, timed):
-    policy = policy._replace(walk=timed(policy.walk))
+def test_damaged_tensors_are_refused(policy):
     validate_walk(policy.walk)
     validate_potential(policy.potential, policy.walk)
     for walk in damaged_copies(policy.walk):

@@ -9,7 +9,7 @@ from torch_gsbog.ops import cells as cell_ops
 from torch_gsbog.ops import losses as loss_ops
 from torch_gsbog.ops import native
 from torch_gsbog.ops import push as push_ops
-from torch_gsbog.ops.advance import advance
+from torch_gsbog.ops.advance import Transit, advance
 from torch_gsbog.ops.cells import Cells, unite
 from torch_gsbog.ops.losses import Batch
 from torch_gsbog.ops.policy import Policy
@@ -29,8 +29,10 @@ def table(cells, mass, nodes):
 
 def marginals(policy):
     levels = [torch.zeros(policy.walk.num_nodes).index_copy(0, START, MASS).double()]
+    transit = Transit(policy.walk)
     for step in range(policy.walk.steps):
-        levels.append(advance(policy, step, levels[-1])[0])
+        arrived, flow, _ = advance(policy, step, levels[-1])
+        levels.append(transit.exchange(step, flow, arrived))
     return torch.stack(levels).float()
 
 

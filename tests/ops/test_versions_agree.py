@@ -14,11 +14,6 @@ from torch_gsbog.ops.rollout import rollout
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
-@pytest.fixture
-def policy(policy, timed):
-    return policy._replace(walk=timed(policy.walk))
-
-
 def results(policy, particles=500):
     nodes, device = policy.walk.num_nodes, policy.walk.device
     start = torch.arange(particles, device=device) * 7 % nodes

@@ -27,7 +27,7 @@ class Rollouts(NamedTuple):
     cost: Tensor  # Δt·f, as far as it does not depend on the density
     price: Tensor  # the rest of Δt·f
     log_potential: Tensor  # Y or Ŷ, plus the cell's own Δt·f
-    log_normaliser: Tensor  # log Σ_y P(x, y)·exp(Y(y)) at the next step; −∞ at the last
+    log_normaliser: Tensor  # log Σ_y P(x, y)·exp(Y(y)) on arrival at y; −∞ at the last
 
     # For each move out of a cell: along an edge, or staying put.
     tail: Tensor  # the cell that it leaves
@@ -77,6 +77,8 @@ def reach_of(walk: Walk, batch: Batch) -> Reach:
     size, moving = walk.num_nodes, (step < walk.steps).nonzero().squeeze(1)
     owner, slot = expand_rows(walk.ptr, node[moving])
     tail = moving[owner]
-    keys = torch.cat([step * size + node, (step[tail] + 1) * size + walk.head[slot]])
+    arrival = step[tail] + walk.durations()[slot]
+    tail, slot, arrival = (part[arrival <= walk.steps] for part in (tail, slot, arrival))
+    keys = torch.cat([step * size + node, arrival * size + walk.head[slot]])
     distinct, place = keys.unique(return_inverse=True)
     return Reach(tail, slot, distinct // size, distinct % size, place)

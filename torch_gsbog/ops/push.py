@@ -61,6 +61,9 @@ def _scatter(
     policy = Policy(Walk(*walk), as_potential(potential))
     ptr, node, held, arrived = _outputs(walk, potential, start, mass, particles, seed)
     nodes, size, steps = start.long(), 0, policy.walk.steps
+    duration = policy.walk.durations()
+    # The node, the level of arrival and the mass of each move that is under way.
+    under_way = [nodes[:0], nodes[:0], mass[:0]]
     for level in range(steps + 1):
         if level == steps:
             arrived[nodes] = mass
@@ -73,8 +76,15 @@ def _scatter(
         if level < steps:
             choices = policy.choices(level, nodes)
             moved = mass[choices.owner] * choices.log_prob.exp().float()
-            nodes, where = first_met(policy.walk.head[choices.slot].long())
-            mass = segment_sum(moved, where, len(nodes))
+            sent = policy.walk.head[choices.slot], level + duration[choices.slot], moved
+            # As in the kernel, moves of one step come first, and then the others as they were sent.
+            slow = sent[1] > level + 1
+            pairs = zip(sent, under_way, strict=True)
+            under_way = [torch.cat([new[~slow], old, new[slow]]) for new, old in pairs]
+            due = under_way[1] == level + 1
+            nodes, where = first_met(under_way[0][due])
+            mass = segment_sum(under_way[2][due], where, len(nodes))
+            under_way = [part[~due] for part in under_way]
     return ptr, node, held, arrived
 
 
