@@ -6,6 +6,7 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial.distance import cdist
 from torch import Tensor
+from torch_geometric.data import Data
 
 from torch_gsbog.problem import Problem
 
@@ -18,22 +19,37 @@ _REFINEMENTS = 100
 
 def positions(problem: Problem, pos: Tensor | None = None) -> np.ndarray:
     """[N, 2] on equal scales: `pos`, else `data.pos`, else a layout by hop distance."""
-    given = problem.data.pos if pos is None else pos
-    if given is None:
-        return _computed(problem)
-    points = torch.as_tensor(given).detach().cpu().double().numpy()
-    if points.ndim != 2 or len(points) != problem.num_nodes:
-        raise ValueError(
-            f"pos has shape {list(points.shape)}. Give it shape [{problem.num_nodes}, 2]."
-        )
+    source = problem.source.detach().cpu().numpy()
+    target = source if problem.target is None else problem.target.detach().cpu().numpy()
+    return place(problem.data, source, target, pos)
+
+
+def place(
+    data: Data, supply: np.ndarray, demand: np.ndarray, pos: Tensor | None = None
+) -> np.ndarray:
+    """`positions` for a bare graph. A computed layout runs from the supply to the demand."""
+    given = data.pos if pos is None else pos
+    if given is not None:
+        points = torch.as_tensor(given).detach().cpu().double().numpy()
+        if points.ndim != 2 or len(points) != data.num_nodes:
+            raise ValueError(
+                f"pos has shape {list(points.shape)}. Give it shape [{data.num_nodes}, 2]."
+            )
+    if not is_located(given):
+        tail, head = data.edge_index.cpu().numpy()
+        graph = _adjacency(tail, head, data.num_nodes)
+        columns = _by_layers(graph, np.flatnonzero(supply))
+        return _face_right(_by_hops(graph), demand - supply) if columns is None else columns
     points = np.pad(points, ((0, 0), (0, 1)))[:, :2]
     known = np.isfinite(points).all(axis=1)
-    if not known.any():
-        return _computed(problem)
     points[~known] = np.nan
     if is_geographic(points):
         points[:, 0] *= np.cos(np.radians(points[known, 1].mean()))
     return points
+
+
+def is_located(pos: Tensor | np.ndarray | None) -> bool:
+    return pos is not None and bool(torch.as_tensor(pos)[:, :2].isfinite().all(dim=1).any())
 
 
 def is_geographic(pos: Tensor | np.ndarray | None) -> bool:
@@ -48,16 +64,9 @@ def is_geographic(pos: Tensor | np.ndarray | None) -> bool:
     return bool(np.abs(points.mean(axis=0)).max() > np.ptp(points, axis=0).max())
 
 
-def _computed(problem: Problem) -> np.ndarray:
-    columns = _by_layers(problem)
-    return _face_right(_by_hops(problem), problem) if columns is None else columns
-
-
-def _by_layers(problem: Problem) -> np.ndarray | None:
+def _by_layers(graph: csr_array, sources: np.ndarray) -> np.ndarray | None:
     """Columns, where each edge leads one hop further from the sources, as in an assignment."""
-    tail, head = problem.data.edge_index.cpu().numpy()
-    sources = np.flatnonzero(problem.source.detach().cpu())
-    graph = _adjacency(tail, head, problem.num_nodes)
+    tail, head = graph.nonzero()
     layer = dijkstra(graph, indices=sources, unweighted=True, min_only=True)
     if (
         not 0 < layer.max() < _MOST_LAYERS
@@ -74,9 +83,8 @@ def _adjacency(tail: np.ndarray, head: np.ndarray, size: int) -> csr_array:
     return coo_array((np.ones(len(tail)), (tail, head)), (size, size)).tocsr()
 
 
-def _by_hops(problem: Problem) -> np.ndarray:
-    graph = _joined(problem)
-    size = problem.num_nodes
+def _by_hops(graph: csr_array) -> np.ndarray:
+    graph, size = _joined(graph), graph.shape[0]
     # Pivot MDS: the main axes of the distances to a few nodes that lie far apart.
     distances = [dijkstra(graph, directed=False, indices=0, unweighted=True)]
     nearest = distances[0]
@@ -93,12 +101,10 @@ def _by_hops(problem: Problem) -> np.ndarray:
     return _reduce_stress(points, dijkstra(graph, directed=False, unweighted=True))
 
 
-def _joined(problem: Problem) -> csr_array:
+def _joined(graph: csr_array) -> csr_array:
     """The graph with its components tied together, so that every distance is finite."""
-    tail, head = problem.data.edge_index.cpu().numpy()
-    graph = _adjacency(tail, head, problem.num_nodes)
     _, firsts = np.unique(connected_components(graph, directed=False)[1], return_index=True)
-    return graph + _adjacency(np.full(len(firsts) - 1, firsts[0]), firsts[1:], problem.num_nodes)
+    return graph + _adjacency(np.full(len(firsts) - 1, firsts[0]), firsts[1:], graph.shape[0])
 
 
 def _reduce_stress(points: np.ndarray, hops: np.ndarray) -> np.ndarray:
@@ -113,10 +119,8 @@ def _reduce_stress(points: np.ndarray, hops: np.ndarray) -> np.ndarray:
     return points
 
 
-def _face_right(points: np.ndarray, problem: Problem) -> np.ndarray:
+def _face_right(points: np.ndarray, gain: np.ndarray) -> np.ndarray:
     """Turn a layout so that the mass travels from left to right."""
-    if problem.target is None:
-        return points
-    x, y = (problem.target - problem.source).detach().cpu().numpy() @ points
+    x, y = gain @ points
     angle = np.arctan2(y, x)
     return points @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
