@@ -7,10 +7,10 @@ import torch_gsbog
 
 LAYERS = [
     {"errors", "fingerprint", "memory"},
-    {"ops"},
+    {"ops", "checks"},
     {"costs"},
     {"problem"},
-    {"metrics"},
+    {"metrics", "duality"},
     {"bridge"},
     {"learn", "exact"},
     {"nn"},

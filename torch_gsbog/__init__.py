@@ -14,13 +14,13 @@ _HOMES = {
     "InfeasibleError": "errors",
     "Problem": "problem",
     "ProblemDataModule": "learn",
-    "load": "bridge.storage",
+    "load": "bridge",
     "solve": "exact",
 }
 
 if TYPE_CHECKING:
     from torch_gsbog.bridge import Bridge as Bridge
-    from torch_gsbog.bridge.storage import load as load
+    from torch_gsbog.bridge import load as load
     from torch_gsbog.errors import ConvergenceError as ConvergenceError
     from torch_gsbog.errors import ConvergenceWarning as ConvergenceWarning
     from torch_gsbog.errors import InfeasibleError as InfeasibleError

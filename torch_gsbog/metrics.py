@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.problem import Problem
+from torch_gsbog.problem.masses import all_commodities
 
 # The paper averages congestion over this many of the most occupied nodes.
 BUSIEST_NODES = 100
@@ -60,11 +61,17 @@ def sampled_metrics(problem: Problem, paths: Tensor, edges: Tensor) -> SampledMe
     arrived = torch.bincount(paths[:, -1], minlength=nodes).double() / particles
     return SampledMetrics(
         particles=particles,
-        terminal_tv=total_variation(arrived, problem.target),
+        terminal_tv=total_variation(
+            arrived, None if problem.target is None else _law(problem.target)
+        ),
         mean_congestion=mean_congestion(occupancy_sum, crowdable, problem.steps),
         peak_occupancy=float(peak.max()),
         max_load=load,
     )
+
+
+def _law(masses: Tensor) -> Tensor:
+    return all_commodities(masses) / masses.detach().sum()
 
 
 def _peak_counts(items: Tensor, counted: Tensor, size: int) -> Tensor:

@@ -1,7 +1,7 @@
 // Pushes a marginal through one step of a policy: a thread splits the mass of one node.
 // The sums are atomic, so their last bits may differ from run to run.
 #include "cuda/launch.h"
-#include "cuda/node_law.h"
+#include "node_law.h"
 
 namespace gsbog {
 

@@ -1,6 +1,6 @@
 // The fused rollout: a thread takes one particle through every step.
 #include "cuda/launch.h"
-#include "cuda/node_law.h"
+#include "node_law.h"
 #include "random.h"
 
 namespace gsbog {

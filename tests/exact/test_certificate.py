@@ -6,7 +6,7 @@ import torch
 from tests.cases import as_problem, random_case, reference_bridge
 from tests.exact.graphs import with_binding_capacity
 from torch_gsbog import Bridge, load
-from torch_gsbog.bridge import certificate
+from torch_gsbog.duality import bound as certificate
 from torch_gsbog.exact import solve
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import TablePotential

@@ -7,6 +7,7 @@ import torch
 
 from torch_gsbog.ops import native
 from torch_gsbog.ops.advance import advance
+from torch_gsbog.ops.path_log_prob import path_log_prob
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import TablePotential
 from torch_gsbog.ops.rollout import rollout
@@ -19,7 +20,10 @@ def results(policy, particles=500):
     start = torch.arange(particles, device=device) * 7 % nodes
     mass = (torch.arange(nodes, device=device) % 3).double()
     pushed = [advance(policy, step, mass) for step in (0, 5, policy.walk.steps - 1)]
-    return rollout(policy, start, seed=-5, with_slots=True), pushed
+    paths, slots = rollout(policy, start, seed=-5, with_slots=True)
+    # Joined to the wrong starts, most paths are impossible.
+    swapped = torch.cat([paths[:, :1].roll(1), paths[:, 1:]], dim=1)
+    return (paths, slots), pushed, path_log_prob(policy, torch.cat([paths, swapped]))
 
 
 def assert_agree(policy, left, right):

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from tests.cases import as_problem, random_case, reference_bridge
-from torch_gsbog import Bridge, GSBoG, Problem
-from torch_gsbog.bridge.storage import load, save
+from torch_gsbog import Bridge, GSBoG, Problem, load
+from torch_gsbog.bridge.storage import save
 from torch_gsbog.costs import Capacity, Congestion, NodeCost
 from torch_gsbog.datasets import city
 from torch_gsbog.exact import solve
@@ -33,7 +33,7 @@ def test_a_loaded_bridge_is_the_saved_one(costs, per_step, file):
     bridge, _ = reference_bridge(random_case(0, costs=costs, per_step=per_step))
     save(bridge, file)
     assert_same(load(file), bridge)
-    assert torch.load(file, weights_only=True)["version"] == 1
+    assert torch.load(file, weights_only=True)["version"] == 2
 
 
 @pytest.mark.parametrize("windowed", [False, True])
@@ -147,7 +147,7 @@ def test_a_foreign_file_is_refused(file, content):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda saved: saved.update(version=2), "version 2.*Upgrade"),
+        (lambda saved: saved.update(version=3), "version 3.*Upgrade"),
         (lambda saved: saved.pop("policy"), "damaged"),
         (lambda saved: saved["problem"].update(steps=20), "damaged"),
         (lambda saved: saved["policy"]["walk"]["cost_row"].fill_(99), "damaged"),

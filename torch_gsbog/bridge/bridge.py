@@ -1,33 +1,46 @@
 """`Bridge`: a routing policy, and everything that follows from it."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_gsbog.bridge.certificate import dual_bound, slot_tolls
-from torch_gsbog.bridge.kernels import end_to_end, slot_probabilities, step_matrix
+from torch_gsbog.bridge import storage
+from torch_gsbog.bridge.certificate import dual_bound, suggested_multipliers
+from torch_gsbog.bridge.kernels import end_to_end, slot_probabilities, sparse_square, step_matrix
+from torch_gsbog.bridge.likelihood import log_prob
+from torch_gsbog.bridge.potentials import backward_potential, forward_potential
+from torch_gsbog.bridge.push import CommodityPolicies, commodity_policies, push_source, usage_tables
 from torch_gsbog.bridge.report import Report, build_report
-from torch_gsbog.bridge.summary import Summary, push_source, summarise
+from torch_gsbog.bridge.results import Differentiate, Result
+from torch_gsbog.bridge.sampling import sample
+from torch_gsbog.bridge.summary import Summary, summarise
+from torch_gsbog.checks import as_count
+from torch_gsbog.costs import Cost, UsageCost
+from torch_gsbog.duality.multipliers import Charges
 from torch_gsbog.memory import require_memory
 from torch_gsbog.metrics import sampled_metrics
 from torch_gsbog.ops.policy import WindowedPolicy, each_step
-from torch_gsbog.ops.random import resolve_seed
-from torch_gsbog.ops.rollout import draw_nodes, rollout
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.checks import as_count
-
-# Ties the objective of an optimal policy to the tensors from which its problem was made.
-Differentiate = Callable[[Tensor, Problem, WindowedPolicy], Tensor]
+from torch_gsbog.problem.leaves import refuse_gradient
+from torch_gsbog.problem.masses import all_commodities
 
 
 class Bridge:
     """A time-dependent routing policy for a `Problem`, as `GSBoG.fit` and `solve` return it.
 
     Masses are float64 fractions of the source's total. They come from pushing the source through
-    the policy, so they carry no sampling noise.
+    the policy, so they carry no sampling noise. With commodities they are those of all together,
+    and `bridge[k]` is one of them.
+
+    Example:
+        >>> from torch_geometric.data import Data
+        >>> from torch_gsbog import solve
+        >>> data = Data(edge_index=torch.tensor([[0, 1], [1, 2]]), num_nodes=3)
+        >>> solve(Problem(data, {0: 1}, {2: 1}, steps=2)).sample(1).tolist()
+        [[0, 1, 2]]
     """
 
     def __init__(
@@ -36,24 +49,70 @@ class Bridge:
         policy: WindowedPolicy,
         optimal: bool = False,
         differentiate: Differentiate | None = None,
+        multipliers: Sequence[Charges | None] | None = None,
     ) -> None:
         self.problem = problem
         self._policy = policy
         self._optimal = optimal
         self._differentiate = differentiate
+        # One for each convex cost. None stands for those that the policy itself suggests.
+        self._given_multipliers = multipliers
+
+    def __getitem__(self, commodity: int) -> "Bridge":
+        """One commodity, with its own policy and fixed costs, in shares of the grand total."""
+        policies = commodity_policies(self._policy)
+        if not isinstance(self._policy, CommodityPolicies):
+            raise TypeError("This bridge has no commodities. Give source and target shape [K, N].")
+        try:
+            commodity = range(len(policies))[as_count("commodity", commodity, -len(policies))]
+        except (IndexError, ValueError):
+            raise IndexError(
+                f"commodity is {commodity!r}. Pass 0 to {len(policies) - 1}."
+            ) from None
+
+        def differentiate(result: Result) -> Tensor:
+            return self._tied(result._replace(commodity=commodity))
+
+        return Bridge(self.problem.alone(commodity), policies[commodity], False, differentiate)
+
+    def __iter__(self) -> Iterator["Bridge"]:
+        return (self[k] for k in range(len(self.problem.commodities)))
 
     def sample(self, particles: int, seed: int | None = None) -> Tensor:
         """Independent paths, [particles, steps + 1].
 
         One seed gives the same paths at any thread count. Without one, `torch.manual_seed` governs.
         """
-        return self._rollout(particles, seed, with_slots=False)[0]
+        return sample(self.problem, self._policy, particles, seed, with_slots=False).paths
 
     def sample_with_edges(self, particles: int, seed: int | None = None) -> tuple[Tensor, Tensor]:
         """The paths of `sample`, and the edge taken at each step, or −1 for staying put."""
-        paths, slots = self._rollout(particles, seed, with_slots=True)
+        paths, slots, _ = sample(self.problem, self._policy, particles, seed, with_slots=True)
         moves = self.problem.walk.move[slots]
         return paths, moves.masked_fill_(moves >= self.problem.num_edges, -1)
+
+    def sample_with_commodities(
+        self, particles: int, seed: int | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The paths of `sample`, and the commodity of each."""
+        paths, _, commodity = sample(self.problem, self._policy, particles, seed, with_slots=False)
+        return paths, commodity
+
+    def log_prob(self, paths: Tensor) -> Tensor:
+        """The log chance that `sample` draws each of `paths`, with its start: [particles]."""
+        return self._tied(Result("log_prob", log_prob(self.problem, self._policy, paths)))
+
+    def log_potential(self, step: int, backward: bool = False) -> Tensor:
+        """The paper's Y, or with `backward` its Ŷ, at a time from 0 to `steps`: [N].
+
+        Y + Ŷ is the log of the marginal. Y includes the cost of the node at that time.
+        """
+        step = as_count("step", step, least=0)
+        if step > self.problem.steps:
+            raise ValueError(f"step is {step}. Pass a step from 0 to {self.problem.steps}.")
+        if backward:
+            return backward_potential(self.problem, self._policy, step, self._optimal)
+        return forward_potential(self._policy, step)
 
     def kernel(self, step: int) -> Tensor:
         """Sparse [N, N]; row x is the law of the next node for a particle at x before this step."""
@@ -66,20 +125,20 @@ class Bridge:
     def marginals(self) -> Tensor:
         """The mass at each node at each instant, [steps + 1, N]."""
         self._require_table("marginals", self.problem.num_nodes, "Use sample() or report().")
-        marginals = self.problem.source.detach().repeat(self.problem.steps + 1, 1)
+        marginals = all_commodities(self.problem.source).repeat(self.problem.steps + 1, 1)
         for k, step in enumerate(push_source(self.problem, self._policy)):
             marginals[k + 1] = step.after
-        return marginals
+        return self._tied(Result("marginals", marginals))
 
     def edge_flow(self, per_step: bool = False) -> Tensor:
         """The expected mass over each edge, [E], or [steps, E] with `per_step`."""
         if not per_step:
-            return self._summary.flow_sum.clone()
+            return self._tied(Result("edge_flow", self._summary.flow_sum.clone()))
         self._require_table("flows", self.problem.num_edges, "Leave out per_step.")
         flows = self.problem.source.new_empty(self.problem.steps, self.problem.num_edges)
         for k, step in enumerate(push_source(self.problem, self._policy)):
             flows[k] = self._on_edges(step.flow)
-        return flows
+        return self._tied(Result("edge_flow", flows))
 
     def tolls(self) -> Tensor:
         """The multipliers of `Capacity`, [steps, E]: zero wherever an edge has room to spare.
@@ -88,24 +147,55 @@ class Bridge:
         also how fast the objective would fall with the share of the mass that the edge may carry.
         """
         self._require_table("tolls", self.problem.walk.num_slots, "Use fewer steps.")
-        tolls = slot_tolls(self.problem, self._policy.walk)
-        if tolls is None:
-            return self.problem.source.new_zeros(self.problem.steps, self.problem.num_edges)
-        return self.problem.walk.by_move(tolls)[:, : self.problem.num_edges]
+        tolls = self.problem.source.new_zeros(self.problem.steps, self.problem.num_edges)
+        for at, term in enumerate(self.problem.terms.convex):
+            if term.is_limit and term.on != "node":
+                tolls += self._multipliers[at].table(term)
+        return tolls
+
+    def multipliers(self, cost: Cost | str) -> Tensor:
+        """What a particle pays for one convex cost, given as itself or by its name in the report.
+
+        The shape is [steps + 1, N] for a cost on nodes, [steps, E] on edges, and [E] on totals. A
+        limit's multiplier is also how fast the objective would fall with the share that it allows.
+        """
+        problem, terms = self.problem, self.problem.terms
+        convex = [own for own in problem.costs if isinstance(own, UsageCost)]
+        pairs = enumerate(zip(convex, terms.names, strict=True))
+        at = next((at for at, (own, name) in pairs if cost is own or cost == name), None)
+        if at is None:
+            raise ValueError(
+                f"cost is {cost!r:.80}, which is none of this problem's convex costs. "
+                f"Pass one from problem.costs, or one of the names {terms.names}."
+            )
+        term = terms.convex[at]
+        self._require_table("multipliers", term.width, "Use fewer steps.")
+        if term.is_limit:
+            table = self._multipliers[at].table(term)
+        else:
+            usage = usage_tables(problem, self._policy)[at]
+            table = term.price(usage.flatten(), term.index_at_all_times()).detach().view_as(usage)
+        if term.on == "node":
+            before, after = term.times.start, problem.steps + 1 - term.times.stop
+            return torch.nn.functional.pad(table, (0, 0, before, after))
+        return table[0] if term.on == "edge_total" else table
 
     def objective(self) -> Tensor:
-        """KL divergence from the reference plus the expected costs, as a scalar.
-
-        That of an exact bridge is differentiable in the rates, the costs and both marginals.
-        """
-        objective = self.problem.source.new_tensor(self._summary.objective)
-        if self._differentiate is None or not torch.is_grad_enabled():
-            return objective
-        return self._differentiate(objective, self.problem, self._policy)
+        """KL divergence from the reference plus the expected costs, as a scalar."""
+        return self._tied(
+            Result("objective", self.problem.source.new_tensor(self._summary.objective))
+        )
 
     def coupling(self) -> Tensor:
         """Who goes where: sparse [N, N], with the mass that starts at x and ends at y at (x, y)."""
-        return end_to_end(self._policy, self.problem.source.detach())
+        pairs = zip(self.problem.commodities, commodity_policies(self._policy), strict=True)
+        index, values = zip(
+            *(end_to_end(own, source.detach()) for (source, _), own in pairs), strict=True
+        )
+        size = self.problem.num_nodes
+        coupling = sparse_square(torch.cat(index, dim=1), torch.cat(values), size)
+        tied = self._tied(Result("coupling", coupling.values(), coupling.indices()))
+        return sparse_square(coupling.indices(), tied, size) if tied.requires_grad else coupling
 
     def report(self, particles: int = 5000, seed: int | None = 0) -> Report:
         """The noise-free figures, and beside them the paper's, on this many sampled particles."""
@@ -114,10 +204,12 @@ class Bridge:
         return build_report(self.problem, self._summary, self._dual_bound, sampled)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the bridge and its problem to one file, which `torch_gsbog.load` reads."""
-        from torch_gsbog.bridge.storage import save  # which itself needs this class
+        """Write the bridge and its problem to one file, which `torch_gsbog.load` reads.
 
-        save(self, path)
+        Files hold no code, so a cost that is a function is saved as what it charges along this
+        bridge. The policy, the objective and the multipliers stay the same.
+        """
+        storage.save(self, path)
 
     def __repr__(self) -> str:
         return f"Bridge({self.problem!r})"
@@ -127,20 +219,36 @@ class Bridge:
         return summarise(self.problem, self._policy)
 
     @cached_property
+    def _multipliers(self) -> list[Charges]:
+        return suggested_multipliers(self.problem, self._policy, self._given_multipliers)
+
+    @cached_property
     def _dual_bound(self) -> float:
-        return dual_bound(self.problem, self._policy, self._optimal)
+        return dual_bound(self.problem, self._policy, self._multipliers, self._optimal)
+
+    def _tied(self, result: Result) -> Tensor:
+        """A result whose gradient is right, or raises."""
+        values, problem = result.values, self.problem
+        if not torch.is_grad_enabled():
+            return values
+        whole = result.kind != "log_prob" and (
+            result.kind != "objective" or result.commodity is None
+        )
+        if self._differentiate is not None and whole:
+            values = self._differentiate(result)
+        else:
+            whose = "This" if self._differentiate else "A learned or loaded bridge's"
+            remedy = "Differentiate the objective, marginals, flows or coupling that solve() gives."
+            message = f"{whose} {result.kind}() has no gradient. {remedy}"
+            values = refuse_gradient(values, problem.tracked(), message)
+        for name, tensor in problem.untracked.items():
+            message = f"There is no gradient in {name}. Detach it, and learn the rates instead."
+            values = refuse_gradient(values, [tensor], message)
+        return values
 
     def _require_table(self, name: str, width: int, remedy: str) -> None:
         steps = self.problem.steps
         require_memory(f"A table of {name} of {steps} × {width}", 8 * steps * width, remedy)
-
-    def _rollout(self, particles: int, seed: int | None, with_slots: bool) -> tuple[Tensor, Tensor]:
-        seed = resolve_seed(seed)
-        count = as_count("particles", particles, least=0)
-        size = (32 if with_slots else 8) * count * (self.problem.steps + 1)
-        require_memory(f"Sampling {count} paths", size, "Sample fewer at a time.")
-        start = draw_nodes(self.problem.source.detach(), count, seed)
-        return rollout(self._policy, start, seed, with_slots)
 
     def _probabilities(self, step: int) -> Tensor:
         step = as_count("step", step, least=0)
@@ -150,3 +258,13 @@ class Bridge:
 
     def _on_edges(self, by_slot: Tensor) -> Tensor:
         return self.problem.walk.by_move(by_slot)[: self.problem.num_edges]
+
+
+def load(path: str | os.PathLike[str]) -> Bridge:
+    """Read a bridge that `Bridge.save` wrote, onto the CPU. No code in the file is run.
+
+    Raises:
+        ValueError: If the file is damaged, is not a bridge, or is of a later version.
+    """
+    problem, policy, optimal, multipliers = storage.read(path)
+    return Bridge(problem, policy, optimal, multipliers=multipliers)

@@ -31,8 +31,8 @@ def step_matrix(walk: Walk, probabilities: Tensor) -> Tensor:
     return sparse_square(index, probabilities, walk.num_nodes)
 
 
-def end_to_end(policy: WindowedPolicy, source: Tensor) -> Tensor:
-    """The joint law of a particle's first and last node, sparse [N, N]."""
+def end_to_end(policy: WindowedPolicy, source: Tensor) -> tuple[Tensor, Tensor]:
+    """The pairs of a first and a last node, [2, pairs], and the mass of each."""
     size = len(source)
     incoming = policy.walk.reverse()
     indices, values = [], []
@@ -45,7 +45,7 @@ def end_to_end(policy: WindowedPolicy, source: Tensor) -> Tensor:
         end, column = mass.nonzero().T
         indices.append(torch.stack([starts[column], end]))
         values.append(mass[end, column])
-    return sparse_square(torch.cat(indices, dim=1), torch.cat(values), size)
+    return torch.cat(indices, dim=1), torch.cat(values)
 
 
 def _gather(incoming: Walk, probabilities: Tensor, mass: Tensor) -> Tensor:

@@ -3,13 +3,15 @@
 import math
 from typing import Any
 
+from torch_gsbog.bridge.push import CommodityPolicies
 from torch_gsbog.bridge.storage_file import stored
+from torch_gsbog.checks import as_count
 from torch_gsbog.ops.checkpoints import CheckpointedPolicy
 from torch_gsbog.ops.policy import Policy, WindowedPolicy
 from torch_gsbog.ops.potential import FactoredPotential, TablePotential
 from torch_gsbog.ops.validate import validate_potential, validate_walk
+from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.checks import as_count
 
 _POTENTIALS = {"table": TablePotential, "factored": FactoredPotential}
 _WEIGHTS = ("log_weight", "weight_row", "node_cost", "cost_row")
@@ -21,15 +23,25 @@ def pack_policy(policy: WindowedPolicy) -> dict[str, Any]:
     # They are saved in the order of the graph's edges, whatever order the kernels keep.
     walk = policy.walk._replace(log_weight=policy.walk.by_move(policy.walk.log_weight))
     saved = {"walk": {name: stored(getattr(walk, name)) for name in _WEIGHTS}}
+    if isinstance(policy, CommodityPolicies):
+        return {
+            **saved,
+            "kind": "commodities",
+            "each": [_pack_potential(p) for p in policy.policies],
+        }
+    return saved | _pack_potential(policy)
+
+
+def _pack_potential(policy: WindowedPolicy) -> dict[str, Any]:
     if isinstance(policy, CheckpointedPolicy):
         levels = {"checkpoints": stored(policy.checkpoints), "stride": policy.stride}
-        return {**saved, "kind": "checkpointed", **levels}
+        return {"kind": "checkpointed", **levels}
     if not isinstance(policy, Policy):
         raise TypeError(f"The file format has no place for a {type(policy).__name__}.")
     kind = next(name for name, form in _POTENTIALS.items() if isinstance(policy.potential, form))
     fields = policy.potential._asdict()
     parts = {_STORED_NAMES.get(name, name): stored(part) for name, part in fields.items()}
-    return {**saved, "kind": kind, "potential": parts}
+    return {"kind": kind, "potential": parts}
 
 
 def unpack_policy(saved: dict[str, Any], problem: Problem) -> WindowedPolicy:
@@ -38,6 +50,13 @@ def unpack_policy(saved: dict[str, Any], problem: Problem) -> WindowedPolicy:
     if walk.steps != problem.steps:
         raise ValueError(f"the policy has {walk.steps} steps and the problem {problem.steps}")
     walk = walk._replace(log_weight=walk.log_weight.index_select(1, walk.move))
+    if problem.source.dim() == 2:
+        pairs = zip(saved["each"], problem.source, strict=True)
+        return CommodityPolicies([_unpack_potential(own, walk) for own, _ in pairs])
+    return _unpack_potential(saved, walk)
+
+
+def _unpack_potential(saved: dict[str, Any], walk: Walk) -> WindowedPolicy:
     if saved["kind"] == "checkpointed":
         stride = as_count("stride", saved["stride"])
         # The checkpoints are the table of a walk with one step for each window.

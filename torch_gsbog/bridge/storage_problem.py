@@ -1,23 +1,38 @@
 """A problem as tensors and plain values."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torch_gsbog.bridge.bridge import Bridge
+from torch_gsbog.bridge.push import push_source, usage_tables
 from torch_gsbog.bridge.storage_file import stored
-from torch_gsbog.bridge.summary import push_source
-from torch_gsbog.costs import Capacity, Congestion, Cost, EdgeCost, NodeCost, TerminalCost
+from torch_gsbog.costs import Cost, EdgeCost, NodeCost, TerminalCost, UsageCost
+from torch_gsbog.costs.convex import Tangent
+from torch_gsbog.costs.usage import STORABLE
+from torch_gsbog.duality.multipliers import Charges
+from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.problem import Problem
 
 _TABLES = {"node": NodeCost, "edge": EdgeCost, "terminal": TerminalCost}
 _PLAIN = (str, int, float, bool, type(None))
 
 
-def pack_problem(bridge: Bridge) -> dict[str, Any]:
+class Solved(Protocol):
+    """What a file holds of a `Bridge`."""
+
+    problem: Problem
+    _policy: WindowedPolicy
+    _optimal: bool
+    _given_multipliers: Sequence[Charges | None] | None
+
+
+@torch.no_grad()
+def pack_problem(bridge: Solved) -> dict[str, Any]:
+    """Code cannot be saved, so a cost that is code is saved as what it charges on this bridge."""
     problem, terms = bridge.problem, bridge.problem.terms
     tensors = {
         "source": problem.source,
@@ -33,8 +48,7 @@ def pack_problem(bridge: Bridge) -> dict[str, Any]:
         "steps": problem.steps,
         "horizon": problem.horizon,
         "total": problem.total,
-        "congestion": terms.congestion,
-        "units": terms.units,
+        "convex": _convex_costs(bridge),
         **{key: None if values is None else stored(values) for key, values in tensors.items()},
     }
 
@@ -48,10 +62,8 @@ def unpack_problem(saved: dict[str, Any]) -> Problem:
         for key, kind in _TABLES.items()
         if saved[key] is not None
     ]
-    if saved["congestion"]:
-        costs.append(Congestion(saved["congestion"]))
-    if saved["units"] is not None:
-        costs.append(Capacity(saved["units"]))
+    convex = saved["convex"] if "convex" in saved else _version_1_costs(saved)
+    costs += [STORABLE[kind](**arguments) for kind, arguments in convex]
     source, target = saved["source"], saved["target"]
     problem = Problem(data, source, target, saved["steps"], saved["horizon"], costs, saved["rate"])
     problem.data.through = graph.get("through")
@@ -60,8 +72,33 @@ def unpack_problem(saved: dict[str, Any]) -> Problem:
     return problem
 
 
-@torch.no_grad()
-def _node_costs(bridge: Bridge) -> Tensor | None:
+def _version_1_costs(saved: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    costs = [("Congestion", {"weight": saved["congestion"]})] if saved["congestion"] else []
+    return costs + ([] if saved["units"] is None else [("Capacity", {"units": saved["units"]})])
+
+
+def _convex_costs(bridge: Solved) -> list[tuple[str, dict[str, Any]]]:
+    terms = list(bridge.problem.terms.convex)
+    if not all(term.is_storable for term in terms):
+        pairs = zip(terms, usage_tables(bridge.problem, bridge._policy), strict=True)
+        terms = [term if term.is_storable else _tangent(term, usage) for term, usage in pairs]
+    return [
+        (
+            type(term).__name__,
+            {k: stored(v) if isinstance(v, Tensor) else v for k, v in term.stored().items()},
+        )
+        for term in terms
+    ]
+
+
+def _tangent(term: UsageCost, table: Tensor) -> Tangent:
+    usage, index = table.flatten(), term.index_at_all_times()
+    prices = term.price(usage, index)
+    constant = (term.cost(usage, index) - prices * usage).sum().item()
+    return Tangent(term.on, term.name, prices.view_as(table), constant)
+
+
+def _node_costs(bridge: Solved) -> Tensor | None:
     problem, terms = bridge.problem, bridge.problem.terms
     if not terms.functions:
         return terms.node

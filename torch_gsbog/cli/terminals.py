@@ -37,7 +37,7 @@ def terminals(given: dict[str, Any], data: Data) -> tuple[Tensor, Tensor | None]
         total = torch.minimum(supply.sum(), demand.sum())
         return supply * (total / supply.sum()), demand * (total / demand.sum())
     try:
-        mismatch_of_totals(supply, demand)
+        mismatch_of_totals(supply.sum(), demand.sum())
     except ValueError as error:
         raise ValueError(f"{error} Or pass --balance, which scales the larger down.") from error
     return supply, demand

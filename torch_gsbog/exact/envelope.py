@@ -9,14 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gsbog.bridge.certificate import slot_tolls
+from torch_gsbog.bridge.push import commodity_policies
+from torch_gsbog.duality.multipliers import ChargedWalk
+from torch_gsbog.exact.methods import Solution
 from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.ops.potential import TablePotential
 from torch_gsbog.ops.sweep import Span, sweep_table
+from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
 # The slope at a rate of zero can be beyond any float. This one still fits in float32.
-_LARGEST_LOG_SLOPE = 70.0
+_LARGEST_SLOPE = 1e30
 
 
 class Inputs(NamedTuple):
@@ -31,18 +34,55 @@ class Inputs(NamedTuple):
     functions: Tensor | None  # [steps, N]: the values of the user's functions
 
 
-def envelope_slopes(problem: Problem, policy: WindowedPolicy) -> Inputs:
-    """The derivatives with all prices held at those in the policy's walk."""
-    walk, terms, dt, edges = policy.walk, problem.terms, problem.dt, problem.num_edges
-    source, probabilities = problem.source, problem.move_probabilities()
-    backwards, tail, head = walk.reverse(), walk.tail(), walk.head.long()
-    tolls = slot_tolls(problem, walk)
-    move_cost = source.new_zeros(len(probabilities))
-    closed = None if problem.flow_limit is None else problem.flow_limit == 0
+def envelope_slopes(problem: Problem, solution: Solution, in_rates: bool) -> Inputs:
+    """The derivatives with all multipliers held. Those in the rates take longer."""
+    terms, walk = problem.terms, solution.policy.walk
+    probabilities = problem.move_probabilities()
+    # Flows per unit of reference probability are finite where that is zero.
+    unit = None
+    if in_rates:
+        unit = ChargedWalk(problem.walk_with(torch.ones_like(probabilities)), terms.convex)
+    weighed = walk if unit is None else unit.at(solution.point.multipliers)
+    by_step = terms.edge is not None and len(terms.edge) > 1
+    flow = walk.log_weight.new_zeros(walk.steps if by_step else 1, walk.num_slots)
+    by_level = terms.functions or (terms.node is not None and len(terms.node) > 1)
+    mass = flow.new_zeros(walk.steps + 1 if by_level else 2, walk.num_nodes)
+    starts, ends = [], []
+    for (source, target), policy in zip(
+        problem.commodities, commodity_policies(solution.policy), strict=True
+    ):
+        start, end = _add_flows(policy, weighed, source, flow, mass)
+        # A constant can move between the two. An infinite slope is given as the mean one.
+        means = [_mean(start, source), 0.0 if target is None else _mean(end, target)]
+        starts.append(
+            (start - means[0]).nan_to_num(0, 0, 0) + sum(means) * (problem.source.dim() == 2)
+        )
+        ends.append((end - means[1]).nan_to_num(0, 0, 0))
+    flow = walk.by_move(flow)
+    by_probability = -flow.sum(0)
+    if in_rates:
+        by_probability = by_probability.where(
+            probabilities > 0, by_probability.clamp(min=-_LARGEST_SLOPE)
+        )
+        flow = flow.mul_(probabilities).where(probabilities > 0, 0.0)
+    running = problem.dt * mass[:-1]
+    return Inputs(
+        by_probability,
+        None if terms.node is None else running.sum_to_size(terms.node.shape),
+        flow[:, : problem.num_edges],
+        mass[-1],
+        torch.stack(starts).view_as(problem.source),
+        torch.stack(ends).view_as(problem.source),
+        running,
+    )
 
-    by_probability = torch.zeros_like(probabilities)
-    node, edge = (None if x is None else torch.zeros_like(x) for x in (terms.node, terms.edge))
-    functions = source.new_empty(walk.steps, len(source)) if terms.functions else None
+
+def _add_flows(
+    policy: WindowedPolicy, weighed: Walk, source: Tensor, flow: Tensor, mass: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Add to `flow` and `mass`, and return the objective's slopes in the source and the target."""
+    walk = policy.walk
+    backwards, tail, head = walk.reverse(), walk.tail(), walk.head.long()
     for first, window in policy.windows():
         assert isinstance(window.potential, TablePotential)
         ahead, part = window.potential.values, window.walk
@@ -55,33 +95,12 @@ def envelope_slopes(problem: Problem, policy: WindowedPolicy) -> Inputs:
         for level in range(part.steps):
             step, leaving = first + level, behind[level] - part.node_cost_at(level)
             arriving = ahead[level + 1] - part.node_cost_at(level + 1)
-            # The flow per unit of reference probability, which is finite where that is zero.
-            log_slope = leaving[tail] + arriving[head] - (0 if tolls is None else tolls[step])
-            move_cost[:edges] = 0 if terms.edge is None else terms.edge[step % len(terms.edge)]
-            if closed is not None:
-                move_cost[:edges].masked_fill_(closed, torch.inf)
-            log_slope = walk.by_move(log_slope) - move_cost
-            by_probability -= log_slope.where(
-                probabilities > 0, log_slope.clamp(max=_LARGEST_LOG_SLOPE)
-            ).exp()
-            if edge is not None:
-                edge[step % len(edge)] += (log_slope + probabilities.log())[:edges].exp()
-            mass = (leaving + ahead[level]).exp()
-            if node is not None:
-                node[step % len(node)] += dt * mass
-            if functions is not None:
-                functions[step] = dt * mass
-    return Inputs(
-        by_probability,
-        node,
-        edge,
-        (initial + arriving).exp(),
-        _finite(at_start, source),
-        None if problem.target is None else _finite(ahead[-1], problem.target),
-        functions,
-    )
+            log_flow = leaving[tail] + weighed.log_weight_at(step) + arriving[head]
+            flow[step % len(flow)] += log_flow.exp_()
+            mass[step % (len(mass) - 1)] += (leaving + ahead[level]).exp()
+    mass[-1] += (initial + arriving).exp()
+    return at_start, ahead[-1]
 
 
-def _finite(slope: Tensor, mass: Tensor) -> Tensor:
-    """Centred on the mass, and zero where the true slope is infinite."""
-    return (slope - slope.nan_to_num(0, 0, 0) @ mass).nan_to_num(0, 0, 0)
+def _mean(slope: Tensor, mass: Tensor) -> Tensor:
+    return slope.nan_to_num(0, 0, 0) @ mass / mass.sum()

@@ -10,8 +10,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_gsbog.costs.base import Setting
+from torch_gsbog.costs.congestion import Quadratic
+from torch_gsbog.duality.multipliers import Charges
 from torch_gsbog.exact.anderson import Anderson
-from torch_gsbog.exact.dual import Charges, Dual, Multipliers
+from torch_gsbog.exact.dual import Dual, Point
 from torch_gsbog.exact.newton import Ascent
 from torch_gsbog.ops.chain import Chain
 from torch_gsbog.problem import Problem
@@ -19,14 +22,25 @@ from torch_gsbog.problem import Problem
 _MEMORY, _PATIENCE = 8, 50
 _LEAST_STIFFNESS = 1e-10
 
-Maximise = Callable[[Dual, Multipliers, float, bool], Ascent]
+Maximise = Callable[[Dual, Point, float, bool], Ascent]
+
+
+class _Tangential(Quadratic):
+    """The part of f that grows with a cell's own mass. Its stiffness differs from step to step."""
+
+    def __init__(self, problem: Problem, stiffness: Tensor) -> None:
+        self.place(Setting(problem.data, problem.steps))
+        self.stiffness = stiffness.flatten()
+
+    def index(self, keys: Tensor) -> Tensor:
+        return keys
 
 
 def find_equilibrium(
-    problem: Problem, dual: Dual, start: Multipliers, maximise: Maximise
+    problem: Problem, dual: Dual, start: Point, maximise: Maximise
 ) -> tuple[Dual, Ascent]:
     """The best linearised problem with its solution. `dual` is the problem without f."""
-    progress, fixed = dual.progress, dual.uncharged
+    progress, fixed, terms = dual.progress, dual.uncharged, dual.terms
     ascent = maximise(dual, start, 0.1, False)
     density = _marginals(problem, ascent.chain)
     best, charged = (dual, ascent._replace(error=math.inf)), torch.zeros_like(density)
@@ -37,15 +51,17 @@ def find_equilibrium(
         node_cost[:-1] += offset
         levels = torch.arange(fixed.steps + 1, device=fixed.device)
         walk = fixed._replace(node_cost=node_cost, cost_row=levels)
-        dual = Dual(dual.ends, walk, stiffness, dual.limit, progress)
+        dual = Dual(dual.commodities, walk, [*terms, _Tangential(problem, stiffness)], progress)
         # Start from the same prices in all, wherever the new problem leaves them free.
         carried = (charged - offset).nan_to_num(0, 0, 0) * ((stiffness > 0) & (density > 0) & warm)
-        cells = carried.flatten().nonzero().squeeze(1)
-        point = ascent.point._replace(prices=Charges(cells, carried.flatten()[cells]))
+        kept = ascent.point.multipliers[: len(terms)]
+        point = ascent.point._replace(
+            multipliers=[*kept, Charges.from_table(dual.terms[-1], carried)]
+        )
         ascent = maximise(dual, point, max(0.03 * min(error, 1), 0.3 * progress.tol), warm)
 
         mass, charged = _marginals(problem, ascent.chain), offset
-        charged.view(-1).index_add_(0, *ascent.point.prices)
+        charged.view(-1).index_add_(0, *ascent.point.multipliers[-1])
         before, error = error, max(ascent.error, _mispricing(charged, _prices(problem, mass), mass))
         progress.iterated(error)
         idle = 0 if error < 0.9 * best[1].error else idle + 1
@@ -66,14 +82,14 @@ def find_equilibrium(
 
 def _marginals(problem: Problem, chain: Chain) -> Tensor:
     mass = chain.mass.new_zeros(problem.steps + 1, problem.num_nodes)
-    mass.view(-1).index_copy_(0, chain.cell, chain.mass)
+    mass.view(-1).index_add_(0, chain.cell, chain.mass)
     return mass[:-1]
 
 
 def _prices(problem: Problem, density: Tensor) -> Tensor:
     """What a particle pays at each cell, [steps, N]."""
-    dt = problem.dt
-    return dt * torch.stack([problem.terms.price(k * dt, mass) for k, mass in enumerate(density)])
+    dt, cost = problem.dt, problem.terms.function_cost
+    return dt * torch.stack([cost(k * dt, mass) for k, mass in enumerate(density)])
 
 
 def _linearise(problem: Problem, density: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,117 +1,142 @@
-"""The objective of an exact bridge as a node of autograd's graph."""
+"""The results of an exact bridge as nodes of autograd's graph."""
 
-import copy
-from dataclasses import replace
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from torch_gsbog.bridge.summary import push_source
-from torch_gsbog.errors import ConvergenceError
+from torch_gsbog.bridge.push import push_source, usage_tables
+from torch_gsbog.bridge.results import Result
+from torch_gsbog.exact.adjoint import adjoint_slopes
 from torch_gsbog.exact.envelope import Inputs, envelope_slopes
-from torch_gsbog.exact.methods import optimal_policy
-from torch_gsbog.exact.progress import Progress
-from torch_gsbog.ops.policy import WindowedPolicy
+from torch_gsbog.exact.externality import Externality
+from torch_gsbog.exact.methods import Solution
 from torch_gsbog.problem import Problem
+from torch_gsbog.problem.leaves import Leaves, refuse_gradient
 
-# A central difference over this many nats a particle, between solves this exact.
-_NUDGE, _TOLERANCE, _ITERATIONS = 1e-3, 1e-10, 1000
+_SECOND_DERIVATIVES = (
+    "A bridge has no second derivatives. The gradient of objective() in an EdgeCost is "
+    "edge_flow(), which is differentiable itself."
+)
 
-
-def with_gradients(objective: Tensor, problem: Problem, policy: WindowedPolicy) -> Tensor:
-    """`objective`, tied to the tensors from which the problem was made."""
-    terms, functions = problem.terms, None
-    if terms.functions:
-        marginals = enumerate(_marginals(problem, policy))
-        functions = torch.stack([terms.function_cost(k * problem.dt, p) for k, p in marginals])
-    costs = terms.node, terms.edge, terms.terminal
-    inputs = Inputs(problem.move_probabilities(), *costs, problem.source, problem.target, functions)
-    return _Objective.apply(objective, problem, policy, *inputs)
+Slopes = Callable[[Tensor, tuple[bool, ...]], list[Tensor | None]]
 
 
-class _Objective(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, objective: Tensor, problem: Problem, policy: WindowedPolicy, *inputs: Tensor
-    ) -> Tensor:
-        ctx.problem, ctx.policy = problem, policy
-        return objective.clone()
+class Gradients:
+    """Ties results to the tensors from which the problem was made. No iteration is unrolled."""
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        terms: list[tuple[float, Any]] = [(1.0, envelope_slopes(ctx.problem, ctx.policy))]
-        if ctx.problem.terms.functions:
-            terms += _externality_slopes(ctx.problem, ctx.policy)
-        gradients = [
-            outer * sum(weight * slopes[index] for weight, slopes in terms) if needed else None
-            for index, needed in enumerate(ctx.needs_input_grad[3:])
+    def __init__(self, problem: Problem, solution: Solution, tol: float) -> None:
+        self._problem, self._solution, self._tol = problem, solution, tol
+        self._closures = Leaves([])
+        if problem.terms.functions:
+            source = problem.commodities[0][0].detach()
+            self._closures = Leaves([problem.terms.function_cost(0.0, source)])
+
+    def __call__(self, result: Result) -> Tensor:
+        problem, terms = self._problem, self._problem.terms
+        functions = None
+        if terms.functions:
+            marginals = enumerate(self._marginals)
+            functions = torch.stack([terms.function_cost(k * problem.dt, p) for k, p in marginals])
+        if not problem.tracked() and (functions is None or not functions.requires_grad):
+            return result.values
+        costs = terms.node, terms.edge, terms.terminal
+        ends = problem.source, problem.target
+        inputs = Inputs(problem.move_probabilities(), *costs, *ends, functions)
+        if result.kind == "objective":
+            tied = _Tie.apply(result.values, self._objective_slopes, *inputs)
+            return tied + self._own_tensors(result.values)
+        own = [
+            term.tracked(self._usages[at].flatten(), term.index_at_all_times())
+            if term.is_tracked
+            else None
+            for at, term in enumerate(terms.convex)
         ]
-        return None, None, None, *gradients
+        return _Tie.apply(result.values, partial(self._result_slopes, result), *inputs, *own)
 
+    @cached_property
+    @torch.no_grad()
+    def _marginals(self) -> list[Tensor]:
+        return [step.before for step in push_source(self._problem, self._solution.policy)]
 
-@torch.no_grad()
-def _marginals(problem: Problem, policy: WindowedPolicy) -> list[Tensor]:
-    return [step.before for step in push_source(problem, policy)]
+    @cached_property
+    @torch.no_grad()
+    def _usages(self) -> list[Tensor]:
+        return usage_tables(self._problem, self._solution.policy)
 
+    def _own_tensors(self, objective: Tensor) -> Tensor:
+        """Zero, with the objective's gradient in the tensors that convex costs hold."""
+        problem, total = self._problem, torch.zeros_like(objective)
+        for at, term in enumerate(problem.terms.convex):
+            if term.is_tracked:
+                if problem.terms.functions:
+                    message = f"Beside a function f(t, p) there is no gradient in {term.name}."
+                    total = refuse_gradient(total, [term.probe()], message)
+                    continue
+                multiplier = self._solution.point.multipliers[at].table(term).flatten()
+                values = term.lagrangian(
+                    multiplier, self._usages[at].flatten(), term.index_at_all_times()
+                )
+                summed = problem.by_graph(values.view(-1, term.width).sum(0), term.on)
+                total = total + _Tie.apply(torch.zeros_like(total), self._passed_on, summed)
+        return total
 
-def _externality_slopes(problem: Problem, policy: WindowedPolicy) -> list[tuple[float, Inputs]]:
-    """What the envelope misses under a function of the density, as a weighted sum of slopes.
+    def _require_unchanged(self) -> None:
+        for leaves in (self._problem.leaves, self._closures):
+            leaves.require_unchanged("the problem was solved", "Call backward() before the step.")
 
-    Particles ignore the cost e = (∂f/∂p)ᵀ p that they cause others, so the equilibrium is no
-    minimum. The adjoint of its equations is the equilibrium under f's transposed Jacobian, and
-    the missing part is how the slopes of that change as e is charged.
-    """
-    tangents = [_Tangent(problem, k, p) for k, p in enumerate(_marginals(problem, policy))]
-    caused = problem.dt * sum((step.externality.abs() @ step.mass).item() for step in tangents)
-    if caused == 0:
-        return []
+    def _passed_on(self, outer: Tensor, needed: tuple[bool, ...]) -> list[Tensor | None]:
+        self._require_unchanged()
+        return [outer]
 
-    def slopes_at(share: float) -> Inputs:
-        def adjoint_cost(time: Tensor, mass: Tensor) -> Tensor:
-            step = tangents[round(time.item() / problem.dt)]
-            return step.cost + step.transposed(mass - step.mass) + share * step.externality
+    def _objective_slopes(self, outer: Tensor, needed: tuple[bool, ...]) -> list[Tensor | None]:
+        self._require_unchanged()
+        problem = self._problem
+        parts: list[tuple[float, Any]] = [
+            (1.0, envelope_slopes(problem, self._solution, needed[0]))
+        ]
+        if problem.terms.functions:
+            parts += Externality(problem, self._marginals).slopes(needed[0])
+        factors = [outer] * len(needed)
+        if problem.batch is not None:
+            node = outer[problem.batch]
+            edge = node[problem.data.edge_index[0]]
+            factors = [torch.cat([edge, node]), node, edge, node, node, node, node]
+        return [
+            factors[at] * sum(weight * slopes[at] for weight, slopes in parts) if wanted else None
+            for at, wanted in enumerate(needed)
+        ]
 
-        adjoint = copy.copy(problem)
-        adjoint.terms = replace(problem.terms, functions=[adjoint_cost])
-        nudged, (_, error) = optimal_policy(adjoint, Progress(_TOLERANCE, _ITERATIONS, False))
-        if not error < 1e-4 * _NUDGE:
-            raise ConvergenceError(
-                f"The gradient under a function of p stopped at an error of {error:.3g}. "
-                "Weaken the function, or use Congestion.",
-                error=error,
-            )
-        return envelope_slopes(adjoint, nudged)
-
-    return [(0.5 / share, slopes_at(share)) for share in (_NUDGE / caused, -_NUDGE / caused)]
-
-
-class _Tangent:
-    """The user's functions at one step, to first order around the marginal there."""
-
-    def __init__(self, problem: Problem, step: int, mass: Tensor) -> None:
-        time, cost_at = step * problem.dt, problem.terms.function_cost
-        self.mass, self._input = mass, mass.clone().requires_grad_()
-        with torch.enable_grad():
-            self._output = cost_at(time, self._input)
-        self.cost = self._output.detach()
-        self.externality = self.transposed(mass)
-        if self._gradient(mass) is None and not self.cost.equal(cost_at(time, mass / 2 + 0.1)):
+    def _result_slopes(
+        self, result: Result, outer: Tensor, needed: tuple[bool, ...]
+    ) -> list[Tensor | None]:
+        self._require_unchanged()
+        problem = self._problem
+        if problem.terms.functions and Externality(problem, self._marginals).caused:
             raise RuntimeError(
-                "A cost function depends on p in a way that autograd cannot follow, so objective() "
-                "has no gradient. Write it in torch operations, without detach()."
+                f"{result.kind}() has no gradient under a function f(t, p) that depends on p. "
+                "State that cost as a ConvexCost."
             )
+        return adjoint_slopes(problem, self._solution, result, outer, needed, self._tol)
 
-    def transposed(self, change: Tensor) -> Tensor:
-        """(∂f/∂p)ᵀ · change."""
-        product = self._gradient(change)
-        return torch.zeros_like(change) if product is None else product.nan_to_num(0, 0, 0)
 
-    def _gradient(self, change: Tensor) -> Tensor | None:
-        if not self._output.requires_grad:
-            return None
-        return torch.autograd.grad(
-            self._output, self._input, change, retain_graph=True, allow_unused=True
-        )[0]
+class _Tie(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, slopes: Slopes, *inputs: Tensor | None) -> Tensor:
+        ctx.slopes, ctx.inputs = slopes, [tensor for tensor in inputs if tensor is not None]
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.no_grad():
+            slopes = ctx.slopes(outer.detach(), ctx.needs_input_grad[2:])
+        return (
+            None,
+            None,
+            *(
+                None if x is None else refuse_gradient(x, [outer, *ctx.inputs], _SECOND_DERIVATIVES)
+                for x in slopes
+            ),
+        )

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gsbog.bridge.ends import Ends
-from torch_gsbog.bridge.scalings import Fit, fit_scaling
+from torch_gsbog.bridge.push import CommodityPolicies
+from torch_gsbog.duality.ends import Ends
+from torch_gsbog.duality.scalings import Fit, fit_scaling
 from torch_gsbog.exact import newton
-from torch_gsbog.exact.dual import Dual, Multipliers
+from torch_gsbog.exact.dual import Dual, Point
 from torch_gsbog.exact.equilibrium import find_equilibrium
 from torch_gsbog.exact.infeasibility import refute
 from torch_gsbog.exact.progress import Progress
@@ -30,27 +31,39 @@ _MANY_COLUMNS, _TRIAL_ITERATIONS = 1024, 150
 _MOST_COLUMNS, _MOST_PAIRS = 4096, 2**25
 
 
-class _Solution(NamedTuple):
-    walk: Walk
-    scaling: Tensor
+class Solution(NamedTuple):
+    policy: WindowedPolicy
+    commodities: list[Ends]
+    point: Point
     error: float
 
 
-def optimal_policy(problem: Problem, progress: Progress) -> tuple[WindowedPolicy, Fit]:
-    """The best policy found, with its scaling and its error."""
-    ends = Ends.of(problem)
-    charged = problem.terms.depends_on_density or problem.flow_limit is not None
-    walk, scaling, error = (_solve_charged if charged else _solve_fixed)(problem, ends, progress)
-    # The policy is to hold wherever a target is in reach, not only where the source gets to.
-    span = Span.whole(walk)._replace(latest=ends.span.latest)
-    return swept_policy(walk, span, ends.terminal(scaling), progress.swept), Fit(scaling, error)
+def optimal_policy(problem: Problem, progress: Progress, start: Point | None = None) -> Solution:
+    """The best policy found, from `start` if there is one."""
+    commodities, walk = Ends.each(problem), problem.walk
+    if problem.terms.convex or problem.terms.functions:
+        walk, point, error = _solve_charged(problem, commodities, progress, start)
+    else:
+        guesses: list[Tensor] | list[None] = start.scalings if start else [None] * len(commodities)
+        fits = []
+        for ends, guess in zip(commodities, guesses, strict=True):
+            progress.iterations = 0
+            fits.append(_solve_fixed(problem, ends, progress, guess))
+        point, error = Point([fit.scaling for fit in fits], []), max(fit.error for fit in fits)
+    policies = []
+    for ends, scaling in zip(commodities, point.scalings, strict=True):
+        # The policy is to hold wherever a target is in reach, not only where the source gets to.
+        span, terminal = Span.whole(walk)._replace(latest=ends.span.latest), ends.terminal(scaling)
+        policies.append(swept_policy(walk, span, terminal, progress.swept, len(commodities)))
+    policy = CommodityPolicies(policies) if problem.source.dim() == 2 else policies[0]
+    return Solution(policy, commodities, point, error)
 
 
-def _solve_fixed(problem: Problem, ends: Ends, progress: Progress) -> _Solution:
+def _solve_fixed(problem: Problem, ends: Ends, progress: Progress, guess: Tensor | None) -> Fit:
     """Costs that are known beforehand leave only the scaling to find."""
-    walk, tol = problem.walk, progress.tol
-    if ends.free:
-        return _Solution(walk, ends.demand, 0.0)
+    walk, tol = problem.walk, progress.tol / max(ends.share, 1)
+    if len(ends.targets) <= 1:
+        return Fit(torch.zeros_like(ends.demand), 0.0)
     has_columns = ends.columns <= _MOST_COLUMNS and ends.pairs <= _MOST_PAIRS
     fit = Fit(torch.zeros_like(ends.demand), math.inf)
 
@@ -59,53 +72,49 @@ def _solve_fixed(problem: Problem, ends: Ends, progress: Progress) -> _Solution:
 
     if ends.columns > _FEW_COLUMNS or not has_columns:
         patience = 25 if has_columns or table_fits(walk) else 300
-        fit = accelerated_sinkhorn(ends, walk, progress, patience)
+        fit = accelerated_sinkhorn(ends, walk, progress, tol, patience, guess)
+    dual = Dual([ends], walk, [], progress)
     if unsolved() and table_fits(walk) and (ends.columns > _MANY_COLUMNS or not has_columns):
-        dual, start = Dual(ends, walk, None, None, progress), Multipliers.uncharged(fit.scaling)
         with progress.limited(_TRIAL_ITERATIONS if has_columns else progress.left):
-            ascent = _maximise(problem, dual, start, tol, False)
-        fit = _better(Fit(ascent.point.scaling, ascent.error), fit)
+            ascent = _maximise(problem, dual, Point([fit.scaling], []), tol * ends.share, False)
+        fit = _better(Fit(ascent.point.scalings[0], ascent.error / ends.share), fit)
     if unsolved() and has_columns:
         small = ends.log_kernel(walk, progress.swept), ends.supply, ends.demand
-        fit = _better(fit_scaling(*small, tol, None, progress.left, progress.iterated), fit)
+        fit = _better(fit_scaling(*small, tol, guess, progress.left, progress.iterated), fit)
     if fit.error > tol and table_fits(walk):
-        start, end = Multipliers.uncharged(0 * fit.scaling), Multipliers.uncharged(fit.scaling)
-        refute(problem, Dual(ends, walk, None, None, progress), start, end)
-    return _Solution(walk, *fit)
+        refute(problem, dual, dual.origin(), Point([fit.scaling], []))
+    return fit._replace(error=fit.error * max(ends.share, 1))
 
 
 def _better(new: Fit, old: Fit) -> Fit:
     return old if old.error < new.error else new
 
 
-def _solve_charged(problem: Problem, ends: Ends, progress: Progress) -> _Solution:
-    """Congestion, capacities and the user's functions add a price or a toll to find."""
-    walk, terms, limit = problem.walk, problem.terms, problem.flow_limit
+def _solve_charged(
+    problem: Problem, commodities: list[Ends], progress: Progress, start: Point | None
+) -> tuple[Walk, Point, float]:
+    """Convex costs and the user's functions add multipliers to find."""
+    walk, terms = problem.walk, problem.terms
+    by_step = any(term.on == "edge" for term in terms.convex)
     require_memory(
         f"Exact prices for {walk.num_nodes} nodes at {walk.steps} steps",
-        8 * walk.steps * (6 * walk.num_nodes + (0 if limit is None else 2 * walk.num_slots)),
+        8
+        * walk.steps
+        * ((6 if terms.functions else 3) * walk.num_nodes + 2 * by_step * walk.num_slots),
         "Use fewer steps, or learn the bridge with GSBoG.",
     )
-    stiffness = None
-    if terms.congestion > 0:
-        stiffness = terms.congestion * problem.dt * terms.crowdable.double()[None]
-    if limit is not None:
-        # An edge without capacity is closed in the walk already.
-        limit = limit.where(limit > 0, torch.inf)
-        limit = torch.nn.functional.pad(limit, (0, walk.num_nodes), value=torch.inf)[walk.move]
-    dual = Dual(ends, walk, stiffness, limit, progress)
-    start = Multipliers.uncharged(torch.zeros_like(ends.demand))
+    dual = Dual(commodities, walk, terms.convex, progress)
     if terms.functions:
-        dual, ascent = find_equilibrium(problem, dual, start, partial(_maximise, problem))
+        maximise = partial(_maximise, problem)
+        dual, ascent = find_equilibrium(problem, dual, start or dual.origin(), maximise)
     else:
-        ascent = _maximise(problem, dual, start, progress.tol, False)
-    return _Solution(dual.walk_at(ascent.point), ascent.point.scaling, ascent.error)
+        ascent = _maximise(problem, dual, start or dual.origin(), progress.tol, start is not None)
+    own = ascent.point._replace(multipliers=ascent.point.multipliers[: len(terms.convex)])
+    return dual.walk_at(ascent.point), own, ascent.error
 
 
-def _maximise(
-    problem: Problem, dual: Dual, start: Multipliers, tol: float, warm: bool
-) -> newton.Ascent:
-    ascent = newton.maximise(dual, start, tol, partial(refute, problem, dual), warm)
+def _maximise(problem: Problem, dual: Dual, start: Point, tol: float, warm: bool) -> newton.Ascent:
+    ascent = newton.maximise(dual, start, tol, partial(refute, problem), warm)
     if ascent.error > tol:
         refute(problem, dual, start, ascent.point)
     return ascent

@@ -1,134 +1,197 @@
 """The dual near one point: its gradient, the error that this stands for, and Newton's step."""
 
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torch_gsbog.exact.curvature import Covariance, conjugate_gradients
-from torch_gsbog.exact.dual import Charges, Dual, Multipliers
-from torch_gsbog.ops.chain import Chain
+from torch_gsbog.costs import UsageCost
+from torch_gsbog.costs.usage import Linearised
+from torch_gsbog.duality.multipliers import Charges
+from torch_gsbog.errors import ConvergenceError
+from torch_gsbog.exact.curvature import Covariance, Incidence, Link, conjugate_gradients
+from torch_gsbog.exact.dual import Dual, Point, Trial
+from torch_gsbog.exact.occupation import Occupation, locate
 
 # Each round holds at zero the tolls that the one before made negative.
 _ROUNDS = 4
+# Of conjugate gradients: for a step, which need not be exact, and for a gradient.
+_MOST_STEPS, _MOST_ADJOINT_STEPS = 400, 10_000
 _NEGLIGIBLE_PRICE = 1e-14
 # Damps also the charges that are in balance, which a step may carry along with others.
 _EVEN_DAMPING = 0.01
 
+Linear = Callable[[Tensor], Tensor]
+
+
+class Block(NamedTuple):
+    """The variables of one cost, or those of the targets."""
+
+    keys: Tensor
+    multiplier: Tensor
+    usage: Tensor
+    local: Linearised
+    link: Link
+
 
 class Model:
-    """A quadratic model of the dual at `point`, from the chain of the policy there.
+    """A quadratic model of the dual at a trial, from where the mass goes there.
 
-    Its variables are charges, in one vector: first on cells, where minus the scaling counts as the
-    price of the last level, then on arcs. The slope in each is its usage less what is allowed.
+    Its variables are charges, in one vector: first minus the scalings, which are the prices of the
+    targets, then each cost's multipliers. The slope in each is its usage less what is allowed.
     """
 
-    def __init__(self, dual: Dual, point: Multipliers, chain: Chain) -> None:
-        walk, ends = dual.uncharged, dual.ends
-        chain, leaked = chain.without_leaks(walk.num_nodes)
-        self.chain = chain
+    def __init__(
+        self, dual: Dual, trial: Trial, occupation: Occupation, terms: Sequence[UsageCost]
+    ) -> None:
+        self._terms = terms
+        self.occupation, self._dual, self._curvatures = occupation, dual, trial.curvatures
+        pairs = zip(terms, trial.point.multipliers, strict=True)
+        self.blocks = [_targets(dual, trial.point, occupation)]
+        self.blocks += [_block(term, charges, occupation) for term, charges in pairs]
+        bounds = accumulate((len(block.keys) for block in self.blocks), initial=0)
+        self.spans = [slice(*span) for span in pairwise(bounds)]
+        self.incidence = Incidence(occupation, [block.link for block in self.blocks], self.spans)
+        self._covariance = Covariance(occupation, self.incidence.arcs)
 
-        finishes = walk.steps * walk.num_nodes + ends.targets
-        charged = Charges(
-            *map(torch.cat, zip((finishes, -point.scaling), point.prices, strict=True))
-        )
-        self._cells, price, mass, places = _join(Charges(chain.cell, chain.mass), charged)
-        self._targets = places[: len(finishes)]
-        stiffness = dual.stiffness_at(self._cells)
-        self._is_priced = stiffness > 0
-        compliance = stiffness.reciprocal().masked_fill_(~self._is_priced, 0.0)
-        density = price * compliance
-        allowed = density.where(self._is_priced, mass).index_copy_(0, self._targets, ends.demand)
-
-        arcs, used = _watched_arcs(dual, chain, point.tolls)
-        self._arcs, toll, flow, _ = _join(used, point.tolls)
-        limit = dual.limit_at(self._arcs)
-
-        self._covariance = Covariance(chain, walk.num_nodes, arcs, len(self._cells))
-        self._charge, self._usage = torch.cat([price, toll]), torch.cat([mass, flow])
-        self._allowed = torch.cat([allowed, limit])
-        self._compliance = torch.cat([compliance, torch.zeros_like(limit)])
+        self._usage = torch.cat([block.usage for block in self.blocks])
+        self._allowed = torch.cat([block.local.allowed for block in self.blocks])
+        self._compliance = torch.cat([block.local.compliance for block in self.blocks]) / dual.share
         self.gradient = self._usage - self._allowed
+        errors = torch.stack([block.local.error for block in self.blocks])
+        self.error: float = errors.nan_to_num(torch.inf).max().item()
 
-        implied, load = stiffness * mass, flow / limit
-        missed = self.gradient[self._targets].abs().sum() / 2 + leaked
-        mispriced = (stiffness * (mass - density)).abs_() @ (mass + density.abs()) / 2
-        misloaded = torch.maximum(load - 1, torch.minimum(toll, 1 - load))
-        errors = torch.cat([torch.stack([missed, mispriced / (1 + implied @ mass)]), misloaded])
-        self.error: float = errors.max().nan_to_num(torch.inf).item()
-
-    def step(self, radius: float, accuracy: float, scaling_curvature: Tensor | None) -> Tensor:
-        """Newton's step, damped so that no charge moves much further than `radius`.
-
-        Where the curvature in the scaling alone is known, it serves as the preconditioner there.
-        """
-        cells, gradient = len(self._cells), self.gradient
+    def step(self, radius: float, accuracy: float) -> Tensor:
+        """Newton's step, damped so that no charge moves much further than `radius`."""
+        gradient, share = self.gradient, self._dual.share
         damping = gradient.abs().add_(self._allowed.abs(), alpha=_EVEN_DAMPING * min(self.error, 1))
-        extra = (damping / radius).add_(self._compliance).add_(self._usage, alpha=1e-14) + 1e-300
-        preconditioner = (self._usage + extra).reciprocal_()
-        preconditioner[:cells] *= self._is_priced.index_fill(0, self._targets, True)
-
-        inverse = None
-        if scaling_curvature is not None:
-            inverse = torch.linalg.inv_ex(scaling_curvature + extra[self._targets].diag()).inverse
-
-        def multiply(charge: Tensor) -> Tensor:
-            return self._covariance(charge).addcmul_(extra, charge)
-
-        def precondition(residual: Tensor) -> Tensor:
-            scaled = preconditioner * residual
-            if inverse is not None:
-                scaled[self._targets] = inverse @ residual[self._targets]
-            return scaled
-
-        step, lowest = torch.zeros_like(gradient), -self._charge[cells:]
-        held = gradient[cells:] * preconditioner[cells:] <= lowest
+        diagonal, multiply, precondition = self._system(damping.div_(radius))
+        tolls = [(span, -share * block.multiplier) for span, block in self._tolls()]
+        step = torch.zeros_like(gradient)
+        held = [gradient[span] * diagonal[span] <= lowest for span, lowest in tolls]
         for _ in range(_ROUNDS):
-            step[cells:] = lowest.where(held, step[cells:])
-            preconditioner[cells:].masked_fill_(held, 0.0)
-            step = conjugate_gradients(multiply, gradient, precondition, step, accuracy)
-            held = step[cells:] < lowest
-            if not bool(held.any()):
+            for (span, lowest), fixed in zip(tolls, held, strict=True):
+                step[span] = lowest.where(fixed, step[span])
+                diagonal[span].masked_fill_(fixed, 0.0)
+            step = conjugate_gradients(
+                multiply, gradient, precondition, step, accuracy, _MOST_STEPS
+            )
+            held = [step[span] < lowest for span, lowest in tolls]
+            if not any(bool(fixed.any()) for fixed in held):
                 break
-        step[cells:].clamp_(min=lowest)
+        for span, block in zip(self.spans, self.blocks, strict=True):
+            if block.local.lowest is not None:
+                step[span].clamp_(min=share * (block.local.lowest - block.multiplier))
+            if block.local.highest is not None:
+                step[span].clamp_(max=share * (block.local.highest - block.multiplier))
         return step
 
-    def moved(self, step: Tensor) -> Multipliers:
-        price, toll = (self._charge + step).split([len(self._cells), len(self._arcs)])
-        priced = (self._is_priced & (price.abs() > _NEGLIGIBLE_PRICE)).nonzero().squeeze(1)
-        return Multipliers(
-            -price[self._targets],
-            Charges(self._cells.index_select(0, priced), price.index_select(0, priced)),
-            Charges(self._arcs[toll > 0], toll[toll > 0]),
+    def answer(self, change: Tensor, accuracy: float) -> Tensor:
+        """How the charges of an optimum move to make up for a change in their usage."""
+        diagonal, multiply, precondition = self._system(1e-12 * self._usage)
+        for span, block in self._tolls():
+            diagonal[span].masked_fill_(block.multiplier <= 0, 0.0)
+        start = torch.zeros_like(change)
+        answer = conjugate_gradients(
+            multiply, change, precondition, start, accuracy, _MOST_ADJOINT_STEPS
         )
+        left = (change - multiply(answer)).where(diagonal > 0, 0.0)
+        error = (left.abs().sum() / (change.abs().sum() + 1e-300)).item()
+        if not error < max(1e-3, 100 * accuracy) and left.abs().sum() > 1e-12:
+            raise ConvergenceError(
+                f"The gradient stopped at a relative error of {error:.3g}. The optimum may have "
+                "none, as where limits only just hold: loosen them, or add steps.",
+                error=error,
+            )
+        return answer
+
+    def moved(self, step: Tensor) -> Point:
+        targets, *blocks = self.blocks
+        scalings = -(targets.multiplier + step[self.spans[0]])
+        multipliers = []
+        for term, block, span in zip(self._terms, blocks, self.spans[1:], strict=True):
+            charges = Charges(
+                block.keys, block.multiplier.add(step[span], alpha=1 / self._dual.share)
+            )
+            if term.always is None:
+                kept = (charges.values.abs() > _NEGLIGIBLE_PRICE).nonzero().squeeze(1)
+                charges = Charges(*(part.index_select(0, kept) for part in charges))
+            multipliers.append(charges)
+        sizes = [len(ends.targets) for ends in self._dual.commodities]
+        return Point(list(scalings.split(sizes)), multipliers)
+
+    def _tolls(self) -> list[tuple[slice, Block]]:
+        """The multipliers of inequalities, which are zero where those do not bind."""
+        parts = zip(self._terms, self.spans[1:], self.blocks[1:], strict=True)
+        return [(s, block) for term, s, block in parts if term.is_limit and term.always is None]
+
+    def _system(self, damping: Tensor) -> tuple[Tensor, Linear, Linear]:
+        """A diagonal, the damped curvature, and its preconditioner. A zero there holds a charge."""
+        extra = damping.add_(self._compliance).add_(self._usage, alpha=1e-14).add_(1e-300)
+        diagonal = (self._usage + extra).reciprocal_()
+        places, inverses = _scaling_inverses(self._dual, self._curvatures, extra, diagonal)
+
+        def multiply(charge: Tensor) -> Tensor:
+            by_cell, by_arc, _ = self._covariance(*self.incidence.spread(charge))
+            return self.incidence.gather(by_cell, by_arc).addcmul_(extra, charge)
+
+        def precondition(residual: Tensor) -> Tensor:
+            scaled = diagonal * residual
+            for place, inverse in zip(places, inverses, strict=True):
+                scaled[place] = (inverse @ residual[place][..., None])[..., 0]
+            return scaled
+
+        return diagonal, multiply, precondition
 
 
-def _watched_arcs(dual: Dual, chain: Chain, tolls: Charges) -> tuple[Tensor, Charges]:
-    """The arcs of the chain that have a toll or need one: their positions, and their flows."""
-    if dual.limit is None:
-        return tolls.keys, tolls
-    walk, flow = dual.uncharged, chain.flow()
-    screen = dual.limit.index_fill(0, tolls.keys % walk.num_slots, 0.0)
-    arcs = (flow > screen.index_select(0, chain.slot)).nonzero().squeeze(1)
-    keys = chain.cell[chain.origin[arcs]] // walk.num_nodes * walk.num_slots + chain.slot[arcs]
-    kept = torch.isin(keys, tolls.keys) | (flow[arcs] > dual.limit_at(keys))
-    return arcs[kept], Charges(keys[kept], flow[arcs[kept]])
+def _scaling_inverses(
+    dual: Dual, curvatures: list[Tensor | None], extra: Tensor, diagonal: Tensor
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Where the curvature in a scaling alone is known, it serves as the preconditioner there.
+
+    Returns the variables [commodities, targets] and their inverses, for each number of targets.
+    """
+    groups: dict[int, list[tuple[Tensor, Tensor]]] = {}
+    first = 0
+    for ends, curvature in zip(dual.commodities, curvatures, strict=True):
+        size = len(ends.targets)
+        if size == 1:
+            diagonal[first] = 0  # A lone target's scaling changes nothing.
+        elif curvature is not None:
+            place = torch.arange(first, first + size, device=extra.device)
+            groups.setdefault(size, []).append((place, curvature))
+        first += size
+    places, inverses = [], []
+    for group in groups.values():
+        place, curvature = map(torch.stack, zip(*group, strict=True))
+        places.append(place)
+        inverses.append(torch.linalg.inv_ex(curvature + extra[place].diag_embed()).inverse)
+    return places, inverses
 
 
-def _join(used: Charges, charged: Charges) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The used keys and then the other charged ones, their charge and usage, and where the charged
-    ones lie among them."""
-    places = _locate(charged.keys, used.keys)
+def _targets(dual: Dual, point: Point, occupation: Occupation) -> Block:
+    demand = torch.cat([ends.share * ends.demand for ends in dual.commodities])
+    reached = (occupation.finishes >= 0).nonzero().squeeze(1)
+    cells = occupation.finishes[reached]
+    arrived = torch.zeros_like(demand).index_copy_(0, reached, occupation.chain.mass[cells])
+    missed = (arrived - demand).abs().sum() / 2 + occupation.leaked
+    local = Linearised(demand, torch.zeros_like(demand), missed)
+    link = Link(False, cells, reached)
+    return Block(occupation.finishes, -torch.cat(point.scalings), arrived, local, link)
+
+
+def _block(term: UsageCost, charges: Charges, occupation: Occupation) -> Block:
+    """The entries that are used, and then the others that are charged."""
+    keys, usage, sites, entry = occupation.use(term, charges.keys)
+    link = Link(term.on != "node", sites, slice(len(keys)) if entry is None else entry)
+    places = locate(charges.keys, keys)
     unused = (places < 0).nonzero().squeeze(1)
-    places[unused] = torch.arange(len(unused), device=places.device) + len(used.keys)
-    usage = torch.cat([used.values, used.values.new_zeros(len(unused))])
-    charge = torch.zeros_like(usage).index_copy_(0, places, charged.values)
-    return torch.cat([used.keys, charged.keys[unused]]), charge, usage, places
-
-
-def _locate(keys: Tensor, among: Tensor) -> Tensor:
-    """The position of each key among the others, or −1."""
-    if not len(keys) or not len(among):
-        return torch.full_like(keys, -1)
-    place = keys.new_empty(int(torch.maximum(keys.max(), among.max())) + 1, dtype=torch.int32)
-    place.index_fill_(0, keys, -1)
-    place.index_copy_(0, among, torch.arange(len(among), dtype=torch.int32, device=keys.device))
-    return place.index_select(0, keys).long()
+    places[unused] = torch.arange(len(unused), device=places.device) + len(keys)
+    keys, usage = (
+        torch.cat([keys, charges.keys[unused]]),
+        torch.cat([usage, usage.new_zeros(len(unused))]),
+    )
+    multiplier = torch.zeros_like(usage).index_copy_(0, places, charges.values)
+    return Block(keys, multiplier, usage, term.linearise(multiplier, usage, term.index(keys)), link)

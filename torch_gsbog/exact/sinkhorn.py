@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gsbog.bridge.ends import Ends
-from torch_gsbog.bridge.scalings import Fit
+from torch_gsbog.duality.ends import Ends
+from torch_gsbog.duality.scalings import Fit
 from torch_gsbog.exact.anderson import Anderson
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.ops.sweep import sweep_table
@@ -15,7 +15,9 @@ from torch_gsbog.ops.walk import Walk
 _MEMORY = 20
 
 
-def accelerated_sinkhorn(ends: Ends, walk: Walk, progress: Progress, patience: int) -> Fit:
+def accelerated_sinkhorn(
+    ends: Ends, walk: Walk, progress: Progress, tol: float, patience: int, guess: Tensor | None
+) -> Fit:
     """Iterate until `tol`, or until `patience` iterations have not cut the error tenfold."""
     backwards, back_span = walk.reverse(), ends.span.reverse(walk.steps)
     final_cost = walk.node_cost_at(walk.steps)[ends.targets]
@@ -31,7 +33,7 @@ def accelerated_sinkhorn(ends: Ends, walk: Walk, progress: Progress, patience: i
         table = sweep_table(backwards, back_span, initial, walk.steps, progress.swept)
         return table[0, ends.targets] - final_cost + scaling
 
-    scaling = ends.demand.log()
+    scaling = ends.demand.log() if guess is None else guess
     log_weights, value = weigh(scaling)
     best, history, errors = Fit(scaling, math.inf), Anderson(_MEMORY), []
     while not progress.exhausted:
@@ -42,7 +44,7 @@ def accelerated_sinkhorn(ends: Ends, walk: Walk, progress: Progress, patience: i
         errors.append(best.error)
         stalled = len(errors) > patience and errors[-1] > 0.1 * errors[-patience - 1]
         step = ends.demand.log() - log_arrived
-        if error <= progress.tol or stalled or not bool(step.isfinite().all()):
+        if error <= tol or stalled or not bool(step.isfinite().all()):
             break
         plain, before = scaling + step, value
         scaling = history.extrapolate(plain, step * ends.demand.sqrt())

@@ -1,50 +1,63 @@
 """`solve`: the optimal bridge, or an error that says why not."""
 
-from collections import deque
 from contextlib import closing
 
 import torch
 from torch import Tensor
 
 from torch_gsbog.bridge import Bridge
-from torch_gsbog.bridge.summary import push_source
+from torch_gsbog.bridge.push import arrivals
+from torch_gsbog.checks import as_count, as_number
 from torch_gsbog.errors import ConvergenceError
-from torch_gsbog.exact.gradients import with_gradients
+from torch_gsbog.exact.gradients import Gradients
 from torch_gsbog.exact.methods import optimal_policy
 from torch_gsbog.exact.progress import Progress
+from torch_gsbog.exact.warm_start import starting_point
 from torch_gsbog.metrics import total_variation
-from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.checks import as_count, as_number
 
 
 def solve(
-    problem: Problem, tol: float = 1e-6, max_iterations: int = 1000, progress: bool = True
+    problem: Problem,
+    tol: float = 1e-6,
+    max_iterations: int = 1000,
+    progress: bool = True,
+    *,
+    start: Bridge | None = None,
 ) -> Bridge:
-    """The optimal bridge, whose `objective()` is differentiable.
+    """The optimal bridge, whose objective, marginals, flows and coupling are differentiable.
+
+    Example:
+        >>> from torch_geometric.data import Data
+        >>> data = Data(edge_index=torch.tensor([[0, 0], [1, 1]]), num_nodes=2)
+        >>> solve(Problem(data, {0: 1}, {1: 1}, steps=1)).edge_flow().tolist()
+        [0.5, 0.5]
 
     Args:
         problem: What to solve.
         tol: A bound on three errors: the terminal total variation; the share by which the prices
-            paid differ from those that the density implies; and the share by which a flow
-            exceeds its capacity, or falls short of it where there is a toll.
+            paid differ from those that the usage implies; and the share by which a usage
+            exceeds its limit, or falls short of it where there is a toll.
         max_iterations: When to give up.
         progress: Whether a solve that takes more than two seconds says how far it has come.
+        start: The bridge of a similar problem, with the same graph and steps, to start from.
 
     Raises:
-        InfeasibleError: If the capacities cannot carry the demand.
+        InfeasibleError: If the limits cannot be met.
         ConvergenceError: If the error stays above `tol`. It carries the best bridge found.
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem is {problem!r:.80}. Pass a torch_gsbog.Problem.")
     tol = as_number("tol", tol, positive=True)
     effort = Progress(tol, as_count("max_iterations", max_iterations), progress)
+    problem.leaves.require_unchanged("the Problem was made", "Make the Problem again.")
     with torch.no_grad(), closing(effort):
-        policy, (scaling, error) = optimal_policy(problem, effort)
-        rounding = _rounding(problem, scaling)
+        point = None if start is None else starting_point(problem, start)
+        policy, _, point, error = solution = optimal_policy(problem, effort, point)
+        rounding = _rounding(problem, torch.cat(point.scalings))
         if not rounding < 0.01 * tol:
-            error = max(_pushed_error(problem, policy), error)
-    bridge = Bridge(problem, policy, optimal=True, differentiate=with_gradients)
+            error = max(total_variation(arrivals(problem, policy), problem.target), error)
+    bridge = Bridge(problem, policy, True, Gradients(problem, solution, tol), point.multipliers)
     if not error <= tol:
         raise ConvergenceError(_explain(problem, error, rounding, effort), bridge, error)
     return bridge
@@ -57,11 +70,6 @@ def _rounding(problem: Problem, scaling: Tensor) -> float:
     largest = costs.nan_to_num_(0, 0, 0).abs_().max().item() * walk.steps
     largest += scaling.abs().mean().item() if len(scaling) else 0.0
     return 2e-16 * walk.steps**0.5 * (1 + largest)
-
-
-def _pushed_error(problem: Problem, policy: WindowedPolicy) -> float:
-    (last,) = deque(push_source(problem, policy), maxlen=1)
-    return total_variation(last.after, problem.target)
 
 
 def _explain(problem: Problem, error: float, rounding: float, progress: Progress) -> str:

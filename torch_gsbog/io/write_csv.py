@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.bridge import Bridge
+from torch_gsbog.bridge.report import edge_loads
 from torch_gsbog.bridge.storage_file import FilePath
 from torch_gsbog.bridge.summary import push_source
 from torch_gsbog.io.write_table import write_table
@@ -78,11 +79,9 @@ def edge_figures(bridge: Bridge) -> dict[str, Tensor]:
     """What the tables and maps say about each edge."""
     problem, share, peak = bridge.problem, bridge.edge_flow(), bridge._summary.flow_peak
     figures = {"flow": problem.total * share, "share": share, "peak_flow": problem.total * peak}
-    if problem.capacity is not None:
-        carried = (problem.terms.units or problem.total) * peak
-        figures["capacity"] = problem.capacity
-        figures["load"] = torch.where(carried > 0, carried / problem.capacity, 0.0)
-    if problem.flow_limit is not None:
+    if problem.capacity is not None and (loads := edge_loads(problem, bridge._summary)):
+        figures["capacity"], figures["load"] = problem.capacity, loads[0]
+    if problem.terms.limits("edge") or problem.terms.limits("edge_total"):
         figures["peak_toll"] = bridge.tolls().amax(dim=0)
     return figures
 

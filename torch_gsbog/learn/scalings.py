@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_gsbog.bridge.scalings import fit_scaling
+from torch_gsbog.duality.scalings import fit_scaling
 from torch_gsbog.learn.prior.columns import Prior
 from torch_gsbog.ops.segments import segment_logsumexp, segment_sum
 

@@ -31,19 +31,19 @@ class CheckpointedPolicy(NamedTuple):
             yield first, Policy(walk, TablePotential(table))
 
 
-def table_fits(walk: Walk) -> bool:
-    return (walk.steps + 1) * walk.num_nodes <= MOST_TABLE_CELLS
+def table_fits(walk: Walk, tables: int = 1) -> bool:
+    return tables * (walk.steps + 1) * walk.num_nodes <= MOST_TABLE_CELLS
 
 
 def swept_policy(
-    walk: Walk, span: Span, terminal: Tensor, on_progress: OnProgress | None = None
+    walk: Walk, span: Span, terminal: Tensor, on_progress: OnProgress | None = None, tables: int = 1
 ) -> WindowedPolicy:
-    """The policy whose potential solves the recursion from `terminal` [N] back."""
+    """The policy whose potential solves the recursion from `terminal` [N] back: one of `tables`."""
     if walk.has_durations:
         # Moves would cross from window to window, so there are no checkpoints.
-        size = 8 * (walk.steps + 1) * walk.num_nodes
+        size = 8 * tables * (walk.steps + 1) * walk.num_nodes
         require_memory("A policy with durations", size, "Use fewer steps, or learn it with GSBoG.")
-    if table_fits(walk) or walk.has_durations:
+    if table_fits(walk, tables) or walk.has_durations:
         return Policy(walk, TablePotential(sweep_table(walk, span, terminal, 1, on_progress)))
     stride = math.isqrt(walk.steps)
     return CheckpointedPolicy(walk, sweep_table(walk, span, terminal, stride, on_progress), stride)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from torch_gsbog.problem.feasibility import Feasibility
+from torch_gsbog.problem.feasibility.joint import JointFeasibility
 
 # With only the fewest steps, mass has to race along shortest paths, whatever they cost.
 _SLACK = 1.5
@@ -13,7 +13,9 @@ _FREE_END_STEPS = 100
 _DOUBLINGS = 3
 
 
-def choose_steps(discretise: Callable[[int], Feasibility], for_rates: int, free_end: bool) -> None:
+def choose_steps(
+    discretise: Callable[[int], JointFeasibility], for_rates: int, free_end: bool
+) -> None:
     """Leave a problem discretised at a fitting number of steps.
 
     Args:

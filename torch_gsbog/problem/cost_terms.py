@@ -1,25 +1,18 @@
-"""The user's list of costs, checked and summed by kind."""
+"""The user's list of costs, checked and sorted by kind."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torch_gsbog.costs import (
-    Capacity,
-    Congestion,
-    Cost,
-    CostFunction,
-    EdgeCost,
-    NodeCost,
-    TerminalCost,
-)
-from torch_gsbog.problem.checks import as_number, as_values, refuse
+from torch_gsbog.checks import refuse
+from torch_gsbog.costs import Congestion, Cost, CostFunction, UsageCost
+from torch_gsbog.costs.base import Setting
+from torch_gsbog.costs.limits import Limit
+from torch_gsbog.costs.linear import LinearCost, refuse_undefined
 
 
 @dataclass
@@ -30,13 +23,36 @@ class CostTerms:
     node: Tensor | None = None  # [1 or steps, N], per unit of time
     edge: Tensor | None = None  # [1 or steps, E], per hop
     terminal: Tensor | None = None  # [N]
-    congestion: float = 0.0
-    units: float | None = None  # of `Capacity`; None when flows are not limited
+    convex: list[UsageCost] = field(default_factory=list)
     functions: list[CostFunction] = field(default_factory=list)
 
     @property
     def depends_on_density(self) -> bool:
-        return self.congestion > 0 or bool(self.functions)
+        """Whether a particle's price depends on where the others are. A limit has no price."""
+        return bool(self.functions) or any(not term.is_limit for term in self.convex)
+
+    @property
+    def names(self) -> list[str]:
+        """What reports call each convex cost. A second of one kind is "Snapshot 2"."""
+        kinds = [term.name for term in self.convex]
+        counts = [kinds[:at].count(kind) + 1 for at, kind in enumerate(kinds)]
+        return [kind + f" {n}" * (n > 1) for kind, n in zip(kinds, counts, strict=True)]
+
+    def limits(self, on: str) -> list[Limit]:
+        return [term for term in self.convex if isinstance(term, Limit) and term.on == on]
+
+    def tightest(self, on: str) -> Tensor | None:
+        """The most that the limits allow of one usage, in shares of all mass, [N or E]."""
+        shares = [term.most.detach() / term.scale for term in self.limits(on)]
+        return torch.stack(shares).amin(0) if shares else None
+
+    @property
+    def congestion(self) -> float:  # TEMPORARY
+        return sum(term.weight for term in self.convex if isinstance(term, Congestion))
+
+    @property
+    def units(self) -> float | None:  # TEMPORARY
+        return max((term.units or 0 for term in self.limits("edge")), default=None)
 
     def function_cost(self, time: float, marginal: Tensor) -> Tensor:
         """The user's own functions, summed: a cost per unit of time, [N]."""
@@ -46,86 +62,73 @@ class CostTerms:
             total = total + _evaluate(function, when, marginal)
         return total
 
-    def price(self, time: float, marginal: Tensor) -> Tensor:
-        """All that depends on the density: what a particle pays per unit of time, [N]."""
-        return self.congestion * marginal * self.crowdable + self.function_cost(time, marginal)
+    @torch.no_grad()
+    def fixed(self, steps: int, dt: float) -> tuple[Tensor | None, Tensor, Tensor]:
+        """All that is known beforehand: edge costs [1 or steps, E], node costs, and their rows."""
+        edge, free = (
+            self.edge,
+            self.crowdable.new_zeros(1, len(self.crowdable), dtype=torch.float64),
+        )
+        running = free if self.node is None else dt * self.node
+        node = torch.cat([running, free if self.terminal is None else self.terminal[None]])
+        step = torch.arange(steps, device=free.device)
+        row = torch.cat([step % len(running), step.new_tensor([len(running)])])
+        for term in self.convex:
+            if term.base is not None and term.on != "node":
+                edge = _add(edge, term.base)
+            elif term.base is not None and term.times:
+                # The levels at which it counts get rows of their own, shared as far as before.
+                levels = slice(term.times.start, term.times.stop)
+                used, own = row[levels].unique(return_inverse=True)
+                if len(term.base) > 1:
+                    used, own = row[levels], step[: len(term.times)]
+                node, row[levels] = torch.cat([node, node[used] + term.base]), own + len(node)
+        used, row = row.unique(return_inverse=True)
+        return edge, node[used], row
 
 
 def as_costs(costs: Any) -> tuple[Cost | CostFunction, ...]:
     """The costs as a tuple, from a collection, a single cost or None."""
-    if isinstance(costs, Iterable) and not (callable(costs) or isinstance(costs, str | Tensor)):
-        return tuple(costs)
-    return () if costs is None else (costs,)
-
-
-def tabulated_steps(costs: Sequence[Cost | CostFunction], data: Data) -> int | None:
-    """The number of steps that a cost given step by step implies, if there is one."""
+    several = isinstance(costs, Iterable) and not (
+        callable(costs) or isinstance(costs, str | Tensor)
+    )
+    costs = tuple(costs) if several else () if costs is None else (costs,)
     for cost in costs:
-        if isinstance(cost, NodeCost | EdgeCost):
-            values = data.get(cost.values) if isinstance(cost.values, str) else cost.values
-            size = data.num_nodes if isinstance(cost, NodeCost) else data.edge_index.size(1)
-            shape = tuple(values.shape) if isinstance(values, Tensor) else np.shape(values)
-            if shape[1:] == (size,) and shape[0] > 0:
-                return int(shape[0])
-    return None
-
-
-def sum_costs(
-    costs: Sequence[Cost | CostFunction], data: Data, steps: int, crowdable: Tensor, total: float
-) -> CostTerms:
-    terms = CostTerms(crowdable)
-    nodes, edges = data.num_nodes, data.edge_index.size(1)
-    for cost in costs:
-        if isinstance(cost, NodeCost):
-            values = _weighted(cost, data, (nodes,), (steps, nodes))
-            terms.node = _add(terms.node, torch.atleast_2d(values))
-        elif isinstance(cost, EdgeCost):
-            values = _weighted(cost, data, (edges,), (steps, edges))
-            terms.edge = _add(terms.edge, torch.atleast_2d(values))
-        elif isinstance(cost, TerminalCost):
-            terms.terminal = _add(terms.terminal, _weighted(cost, data, (nodes,)))
-        elif isinstance(cost, Congestion):
-            terms.congestion += as_number("Congestion.weight", cost.weight)
-        elif isinstance(cost, Capacity):
-            units = total if cost.units is None else cost.units
-            terms.units = max(terms.units or 0, as_number("Capacity.units", units, positive=True))
-        elif callable(cost) and not isinstance(cost, type):
-            terms.functions.append(cost)
-        else:
+        if not isinstance(cost, Cost) and (not callable(cost) or isinstance(cost, type)):
             raise ValueError(
                 f"costs holds {cost!r:.80}, which is not a cost. "
                 "Use instances of the classes in torch_gsbog.costs, or a function f(t, p)."
             )
+    return costs
+
+
+def tabulated_steps(costs: Sequence[Cost | CostFunction], data: Data) -> int | None:
+    """The number of steps that a cost given step by step implies, if there is one."""
+    implied = (cost.implied_steps(data) for cost in costs if isinstance(cost, Cost))
+    return next((steps for steps in implied if steps is not None), None)
+
+
+def sum_costs(costs: Sequence[Cost | CostFunction], setting: Setting) -> CostTerms:
+    assert setting.crowdable is not None
+    terms = CostTerms(setting.crowdable)
+    for cost in costs:
+        if not isinstance(cost, Cost):
+            terms.functions.append(cost)
+        elif isinstance(bound := cost.bind(setting), LinearCost):
+            table = bound.table[0] if bound.on == "terminal" else bound.table
+            setattr(terms, bound.on, _add(getattr(terms, bound.on), table))
+        else:
+            assert isinstance(bound, UsageCost)
+            terms.convex.append(bound)
     for kind in ("node", "edge", "terminal"):
         if (summed := getattr(terms, kind)) is not None:
             remedy = "The weights or the sum overflow a float64: use a larger unit."
             refuse(f"The total {kind} cost", summed, ~(summed > -torch.inf), remedy)
-    if terms.congestion > 0 and not bool(crowdable.any()):
-        warnings.warn(
-            "Congestion has no effect here: it is not charged at sources and targets, and every "
-            "node is one. To charge it everywhere, use the cost `lambda t, p: weight * p`.",
-            stacklevel=5,
-        )
     return terms
 
 
 def _add(total: Tensor | None, values: Tensor) -> Tensor:
     return values if total is None else total + values
-
-
-def _weighted(
-    cost: NodeCost | EdgeCost | TerminalCost, data: Data, *shapes: tuple[int, ...]
-) -> Tensor:
-    name = type(cost).__name__
-    values = as_values(f"{name}.values", cost.values, data, *shapes)
-    _refuse_undefined(f"{name}.values", values)
-    weight = as_number(f"{name}.weight", cost.weight, signed=True)
-    # What is forbidden stays forbidden at any weight.
-    return torch.where(values == torch.inf, values, weight * values)
-
-
-def _refuse_undefined(name: str, values: Tensor) -> None:
-    refuse(name, values, ~(values > -torch.inf), "Use a finite cost, or +inf to forbid it.")
 
 
 def _evaluate(function: CostFunction, time: Tensor, marginal: Tensor) -> Tensor:
@@ -140,5 +143,5 @@ def _evaluate(function: CostFunction, time: Tensor, marginal: Tensor) -> Tensor:
     if not isinstance(values, Tensor) or values.shape != marginal.shape:
         got = f"shape {list(values.shape)}" if isinstance(values, Tensor) else f"{values!r:.40}"
         raise ValueError(f"{name} returned {got}. Return a tensor of shape [{len(marginal)}].")
-    _refuse_undefined(name, values)
+    refuse_undefined(name, values)
     return values.to(marginal)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch_geometric.data import Data
 
-from torch_gsbog.problem.checks import refuse
+from torch_gsbog.checks import refuse
 from torch_gsbog.problem.convert import as_data
 
 # The kernels keep node ids in 32 bits.

@@ -1,7 +1,7 @@
 """The source and the target, from any of the forms in which users give them."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,47 +9,87 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torch_gsbog.problem.checks import as_number, as_values, refuse_unless_amounts
+from torch_gsbog.checks import as_factor, as_values, refuse_unless_amounts
+from torch_gsbog.ops.segments import segment_sum
 from torch_gsbog.problem.graph import node_names
 
-Masses = Tensor | Mapping[Any, float] | str
+Masses = Tensor | Mapping[Any, float] | Sequence[Mapping[Any, float]] | str
 
 # Wide enough for totals that were each normalised in float32.
 _EQUAL_TOTALS = 1e-5
 
 
-def as_masses(name: str, masses: Masses, data: Data) -> Tensor:
-    """Mass per node, float64 [N], in the user's unit."""
+def as_masses(name: str, masses: Masses, data: Data, commodities: bool = False) -> Tensor:
+    """Mass per node in the user's unit, float64 [N], or [K, N] if it may hold `commodities`."""
+    shapes = [(data.num_nodes,)]
     if isinstance(masses, Mapping):
         values = _from_mapping(name, masses, data)
+    elif commodities and isinstance(masses, list | tuple) and _all_mappings(masses):
+        rows = [_from_mapping(f"{name}[{k}]", row, data) for k, row in enumerate(masses)]
+        values = torch.stack(rows)
     else:
-        values = as_values(name, masses, data, (data.num_nodes,))
+        shape = _shape(data.get(masses) if isinstance(masses, str) else masses)
+        if commodities and len(shape) == 2 and shape[0] and shape != (data.num_nodes, 1):
+            shapes.append((shape[0], data.num_nodes))
+        values = as_values(name, masses, data, *shapes)
     refuse_unless_amounts(name, values)
-    if not bool(values.any()):
-        raise ValueError(f"{name} has no mass: every entry is 0. Put mass on at least one node.")
+    if bool((empty := ~values.any(-1)).any()):
+        which = f"{name}[{int(empty.nonzero()[0])}]" if values.dim() == 2 else name
+        raise ValueError(f"{which} has no mass: every entry is 0. Put mass on at least one node.")
     if values.sum() == torch.inf:
         raise ValueError(f"{name} totals more than a float64 can hold. Use a larger unit.")
     return values
 
 
-def mismatch_of_totals(source: Tensor, target: Tensor) -> float:
-    """The relative difference of the totals, if it is small enough to be rounding."""
-    supply, demand = source.sum().item(), target.sum().item()
-    mismatch = abs(supply - demand) / max(supply, demand)
-    if mismatch > _EQUAL_TOTALS:
+def all_commodities(masses: Tensor) -> Tensor:
+    """The mass of all commodities together, [N], without a gradient."""
+    return masses.detach().sum(0) if masses.dim() == 2 else masses.detach()
+
+
+def totals(name: str, masses: Tensor, graph: Tensor | None) -> Tensor:
+    """The total of each commodity, or of each graph if `graph` gives each node's."""
+    if graph is None:
+        return masses.sum(-1)
+    found = segment_sum(masses, graph, int(graph[-1]) + 1)
+    if not bool(found.all()):
         raise ValueError(
-            f"source totals {supply:.9g} but target totals {demand:.9g}. Mass is conserved: "
-            f"correct one of them, or multiply target by {supply / demand:.9g}."
+            f"{name} has no mass in graph {int(found.argmin())}. Put mass on one of its nodes."
         )
-    return mismatch
+    return found
+
+
+def mismatch_of_totals(supply: Tensor, demand: Tensor, part: str = "commodity") -> float:
+    """The largest relative difference of the totals, if it is small enough to be rounding."""
+    mismatch, at = ((supply - demand).abs() / supply.maximum(demand)).flatten().max(0)
+    if mismatch > _EQUAL_TOTALS:
+        where = f"In {part} {int(at)}, " if supply.dim() else ""
+        given, wanted = supply.flatten()[at].item(), demand.flatten()[at].item()
+        raise ValueError(
+            f"{where}source totals {given:.9g} but target totals {wanted:.9g}. Mass is conserved: "
+            f"correct one of them, or multiply target by {given / wanted:.9g}."
+        )
+    return mismatch.item()
+
+
+def _all_mappings(items: Sequence[Any]) -> bool:
+    return bool(items) and all(isinstance(item, Mapping) for item in items)
+
+
+def _shape(values: Any) -> tuple[int, ...]:
+    try:
+        return tuple(values.shape if isinstance(values, Tensor) else np.shape(values))
+    except (TypeError, ValueError, RuntimeError):
+        return ()
 
 
 def _from_mapping(name: str, masses: Mapping[Any, float], data: Data) -> Tensor:
     nodes = _resolve_keys(name, list(masses), data)
-    amounts = [as_number(f"{name}[{key!r}]", mass) for key, mass in masses.items()]
-    values = torch.zeros(data.num_nodes, dtype=torch.float64)
-    index = torch.tensor(nodes, dtype=torch.long)
-    values.index_add_(0, index, torch.tensor(amounts, dtype=torch.float64))
+    amounts = [as_factor(f"{name}[{key!r}]", mass) for key, mass in masses.items()]
+    if any(isinstance(amount, Tensor) for amount in amounts):
+        given = torch.stack([torch.as_tensor(x, dtype=torch.float64).cpu() for x in amounts])
+    else:
+        given = torch.tensor(amounts, dtype=torch.float64)
+    values = segment_sum(given, torch.tensor(nodes, dtype=torch.long), data.num_nodes)
     return values.to(data.edge_index.device)
 
 

@@ -1,21 +1,33 @@
 """`Problem`: what to move, from where to where, and at what cost."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch_geometric.data import Data
+from torch_geometric.data import Batch, Data
 
-from torch_gsbog.costs import Cost, CostFunction, TerminalCost
+from torch_gsbog.checks import as_count, as_number, as_values, refuse
+from torch_gsbog.costs import Cost, CostFunction
+from torch_gsbog.costs.base import Setting
+from torch_gsbog.costs.linear import LinearCost
 from torch_gsbog.memory import require_memory
+from torch_gsbog.ops.segments import segment_sum
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import rates as reference
 from torch_gsbog.problem.auto_steps import choose_steps
-from torch_gsbog.problem.checks import as_count, as_number, as_values, refuse
 from torch_gsbog.problem.cost_terms import as_costs, sum_costs, tabulated_steps
-from torch_gsbog.problem.feasibility import Feasibility
+from torch_gsbog.problem.feasibility.joint import JointFeasibility
 from torch_gsbog.problem.graph import checked_graph
-from torch_gsbog.problem.masses import Masses, as_masses, mismatch_of_totals
+from torch_gsbog.problem.leaves import Leaves
+from torch_gsbog.problem.masses import (
+    Masses,
+    all_commodities,
+    as_masses,
+    mismatch_of_totals,
+    totals,
+)
 from torch_gsbog.problem.matrices import check_as_rates
 from torch_gsbog.problem.zones import zone_closures
 
@@ -32,12 +44,18 @@ class Problem:
     Find the policy that carries `source` to `target` in `steps` steps and minimises the KL
     divergence of its paths from the reference process, plus the costs.
 
+    Example:
+        >>> data = Data(edge_index=torch.tensor([[0, 1], [1, 2]]), num_nodes=3)
+        >>> Problem(data, {0: 1}, {2: 1}, steps=4)
+        Problem(nodes=3, edges=2, steps=4, horizon=1, costs=[])
+
     Args:
         data: The graph.
         source: Where mass starts: a tensor over the nodes, a `{node: mass}` dict, or the name of
             an attribute of `data`. Any unit will do; results are in fractions of the total.
-        target: Where it must end, in the same forms and unit. `None`, with a `TerminalCost`,
-            leaves the end free.
+            Shape [K, N], or a list of dicts, states K commodities that share the costs.
+        target: Where it must end, in the same forms and unit. `None` leaves the end to a
+            `TerminalCost`, or to a `Snapshot` at the last step.
         steps: The number of steps. A particle makes at most one hop in each. "auto" takes
             about half as many again as the routes, rates and capacities need.
         horizon: The time that all steps take together.
@@ -45,6 +63,8 @@ class Problem:
         rates: The reference rates: a tensor over the edges, or a lazy walk that hops at every
             other step and picks its edge evenly ("uniform"), by "capacity", or by the inverse of
             "cost" or "time". By default `data.rate`, else `data.edge_weight`, else "uniform".
+        per_graph: For a PyG `Batch`: solve each graph as if it were alone, with its own objective,
+            and results in fractions of its own total.
 
     Raises:
         ValueError: For bad input.
@@ -60,9 +80,15 @@ class Problem:
         horizon: float = 1.0,
         costs: Sequence[Cost | CostFunction] = (),
         rates: Tensor | str | None = None,
+        *,
+        per_graph: bool = False,
     ) -> None:
         if rates is None:
             check_as_rates(data, unit_steps=horizon == steps)
+        if per_graph and not isinstance(data, Batch):
+            raise ValueError("per_graph needs a PyG Batch. Pass one, or leave per_graph out.")
+        # Each node's graph, if graphs are to be solved each by itself.
+        self.batch: Tensor | None = data.batch if per_graph else None
         self.data = data = checked_graph(data)
         require_memory(
             f"A graph of {self.num_nodes:,} nodes and {self.num_edges:,} edges",
@@ -73,26 +99,23 @@ class Problem:
         self.costs = as_costs(costs)
         self.capacity = _checked_capacity(data)
 
-        supply = as_masses("source", source, data)
-        self.total: float = supply.sum().item()
-        self.source = supply / supply.sum()
-        self.target: Tensor | None = None
-        mismatch = 0.0
-        if target is not None:
-            demand = as_masses("target", target, data)
-            mismatch = mismatch_of_totals(supply, demand)
-            self.target = demand / demand.sum()
-        elif not any(isinstance(cost, TerminalCost) for cost in self.costs):
-            raise ValueError("target is None and costs has no TerminalCost. Pass one of the two.")
+        mismatch = self._set_ends(source, target)
+        count = None if isinstance(steps, str) else as_count("steps", steps)
+        ending = any(isinstance(cost, Cost) and cost.frees_end(count) for cost in self.costs)
+        if target is None and not ending:
+            raise ValueError(
+                "target is None and costs has no TerminalCost, nor a Snapshot at the last step. "
+                "Pass one of the three."
+            )
 
         given = reference.given_rates(data, rates)
 
-        def discretise(count: int) -> Feasibility:
+        def discretise(count: int) -> JointFeasibility:
             self._discretise(count, given, rates if isinstance(rates, str) else "uniform")
-            return Feasibility(data, self.walk, self.source, self.target, self.flow_limit, mismatch)
+            return JointFeasibility(data, self.walk, self.commodities, self.terms, mismatch)
 
-        if not isinstance(steps, str):
-            discretise(as_count("steps", steps)).require()
+        if count is not None:
+            discretise(count).require()
         elif steps != "auto":
             raise ValueError(f"steps is {steps!r}. Pass a whole number of 1 or more, or 'auto'.")
         elif (tabulated := tabulated_steps(self.costs, data)) is not None:
@@ -100,6 +123,10 @@ class Problem:
         else:
             for_rates = 1 if given is None else reference.steps_needed(data, given, self.horizon)
             choose_steps(discretise, for_rates, free_end=target is None)
+        tracked = isinstance(horizon, Tensor) and horizon.requires_grad
+        # The objective has no gradient in these, and must say so.
+        self.untracked = {"horizon": horizon} if tracked else {}
+        self.leaves = Leaves(self.tracked())
 
     @property
     def num_nodes(self) -> int:
@@ -115,11 +142,44 @@ class Problem:
         return self.horizon / self.steps
 
     @property
+    def commodities(self) -> list[tuple[Tensor, Tensor | None]]:
+        """The source and the target of each commodity, [N]. Most problems have one."""
+        sources = torch.atleast_2d(self.source)
+        targets = [None] * len(sources) if self.target is None else torch.atleast_2d(self.target)
+        return list(zip(sources, targets, strict=True))
+
+    @property
     def flow_limit(self) -> Tensor | None:
         """Under `Capacity`, the share of all mass that each edge may carry in a step, [E]."""
-        if self.terms.units is None or self.capacity is None:
-            return None
-        return self.capacity / self.terms.units
+        return self.terms.tightest("edge")
+
+    @property
+    def edge_units(self) -> Tensor | float:
+        """What all mass amounts to in the source's unit; under `per_graph`, on each edge."""
+        return self.total if self.batch is None else self._units.detach()[self.data.edge_index[0]]
+
+    def alone(self, commodity: int) -> "Problem":
+        """One commodity with the costs that are its own, still in shares of the grand total."""
+        problem = copy.copy(self)
+        problem.source, problem.target = self.commodities[commodity]
+        problem.costs = tuple(cost for cost in self.costs if isinstance(cost, LinearCost))
+        problem.terms = replace(self.terms, convex=[], functions=[])
+        problem.walk = problem.walk_with(self.move_probabilities())
+        return problem
+
+    def by_graph(self, values: Tensor, on: str) -> Tensor:
+        """The sum of values on the nodes or the edges: one for each graph, under `per_graph`."""
+        if self.batch is None:
+            return values.sum()
+        graph = self.batch if on == "node" else self.batch[self.data.edge_index[0]]
+        return segment_sum(values, graph, int(self.batch[-1]) + 1)
+
+    def tracked(self) -> list[Tensor]:
+        """The tensors through which gradients would reach the user's own."""
+        terms = self.terms
+        tensors = [self.rate, self.source, self.target, terms.node, terms.edge, terms.terminal]
+        tensors += [term.probe() for term in terms.convex]
+        return [tensor for tensor in tensors if tensor is not None and tensor.requires_grad]
 
     def move_probabilities(self) -> Tensor:
         """The reference law of one step: each edge's probability, then each node's stay."""
@@ -131,6 +191,37 @@ class Problem:
             f"Problem(nodes={self.num_nodes}, edges={self.num_edges}, steps={self.steps}, "
             f"horizon={self.horizon:g}, costs=[{costs}])"
         )
+
+    def _set_ends(self, source: Masses, target: Masses | None) -> float:
+        """Returns the relative difference of their totals."""
+        supply = as_masses("source", source, self.data, commodities=True)
+        if self.batch is not None and supply.dim() == 2:
+            raise ValueError("Commodities do not combine with per_graph. Solve each graph alone.")
+        self.total: float = supply.sum().item()
+        sent = totals("source", supply, self.batch)
+        self._units = sent.sum() if self.batch is None else sent[self.batch]
+        self.source = supply / self._units
+        self.target: Tensor | None = None
+        if target is None:
+            return 0.0
+        demand = as_masses("target", target, self.data, commodities=True)
+        if demand.shape != supply.shape:
+            raise ValueError(
+                f"source has shape {list(supply.shape)} but target {list(demand.shape)}. "
+                "Give each commodity a row in both."
+            )
+        wanted = totals("target", demand, self.batch)
+        mismatch = mismatch_of_totals(sent, wanted, "commodity" if self.batch is None else "graph")
+        if supply.dim() == 2:
+            self.target = demand / wanted[:, None] * (sent / self._units)[:, None]
+        else:
+            self.target = demand / (wanted if self.batch is None else wanted[self.batch])
+        return mismatch
+
+    def _shares(self, name: str, masses: Masses) -> Tensor:
+        values = as_masses(name, masses, self.data)
+        total = totals(name, values, self.batch)
+        return values / (total if self.batch is None else total[self.batch])
 
     def _discretise(self, steps: int, rate: Tensor | None, named_rate: str) -> None:
         """Set everything that depends on the number of steps."""
@@ -146,30 +237,24 @@ class Problem:
         reference.require_enough_steps(data, rate, steps, self.horizon)
         self.rate = rate
 
-        crowdable = self.source == 0 if self.target is None else self.source + self.target == 0
-        costs = (*self.costs, *zone_closures(data, self.source, self.target, steps))
-        self.terms = sum_costs(costs, data, steps, crowdable, self.total)
-        self.terms.function_cost(0.0, self.source.detach())
-        if self.terms.units is not None and self.capacity is None:
-            raise ValueError("costs has a Capacity, but data has no capacity. Set it, as [E].")
-        self.walk = self._build_walk()
+        source, target = all_commodities(self.source), None
+        if self.target is not None:
+            target = all_commodities(self.target)
+        crowdable = source == 0 if target is None else source + target == 0
+        setting = Setting(data, steps, self.dt, self._units, crowdable, self._shares)
+        self.terms = sum_costs((*self.costs, *zone_closures(data, source, target, steps)), setting)
+        self.terms.function_cost(0.0, source)
+        self.walk = self.walk_with(self.move_probabilities())
 
     @torch.no_grad()
-    def _build_walk(self) -> Walk:
-        terms, edges = self.terms, self.num_edges
-        log_weight = self.move_probabilities().log()[None]
-        if terms.edge is not None:
-            log_weight = log_weight - torch.nn.functional.pad(terms.edge, (0, self.num_nodes))
-        if self.flow_limit is not None:
-            log_weight[:, :edges].masked_fill_(self.flow_limit == 0, -torch.inf)
-
-        free = self.source.new_zeros(1, self.num_nodes)
-        running = free if terms.node is None else self.dt * terms.node
-        node_cost = torch.cat([running, free if terms.terminal is None else terms.terminal[None]])
-
-        step = torch.arange(self.steps, device=free.device)
-        cost_row = torch.cat([step % len(running), step.new_tensor([len(running)])])
-        stays = torch.arange(self.num_nodes, device=free.device).expand(2, -1)
+    def walk_with(self, probabilities: Tensor) -> Walk:
+        """The walk that makes each move with this probability, and pays the fixed costs."""
+        edge_cost, node_cost, cost_row = self.terms.fixed(self.steps, self.dt)
+        log_weight = probabilities.log()[None]
+        if edge_cost is not None:
+            log_weight = log_weight - torch.nn.functional.pad(edge_cost, (0, self.num_nodes))
+        step = torch.arange(self.steps, device=cost_row.device)
+        stays = torch.arange(self.num_nodes, device=cost_row.device).expand(2, -1)
         tail, head = torch.cat([self.data.edge_index, stays], dim=1)
         return Walk.from_moves(tail, head, log_weight, step % len(log_weight), node_cost, cost_row)
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torch_gsbog.checks import as_values, refuse, refuse_unless_amounts
 from torch_gsbog.ops.segments import segment_sum
-from torch_gsbog.problem.checks import as_values, refuse, refuse_unless_amounts
 from torch_gsbog.problem.graph import describe_nodes
 
 # A lazy walk leaves its node at every other step.

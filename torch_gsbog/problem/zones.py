@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torch_gsbog.checks import as_values
 from torch_gsbog.costs import EdgeCost
-from torch_gsbog.problem.checks import as_values
 
 
 def zone_closures(data: Data, source: Tensor, target: Tensor | None, steps: int) -> list[EdgeCost]:

@@ -2,10 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from torch_gsbog.ops.sweep import OnProgress, Span, sweep_columns
@@ -20,20 +17,33 @@ class Ends:
     A *scaling*, [targets], is the log potential at the last level: the multiplier of the target.
     """
 
-    source: Tensor  # [N]
+    source: Tensor  # [N], in shares of all commodities' mass
+    share: float  # its sum
     sources: Tensor  # the nodes that have a supply
-    supply: Tensor
+    supply: Tensor  # sums to 1
     targets: Tensor
     demand: Tensor
     span: Span
 
     @classmethod
+    def each(cls, problem: Problem) -> list["Ends"]:
+        """Those of each commodity."""
+        return [cls.between(problem.walk, *ends) for ends in problem.commodities]
+
+    @classmethod
     def of(cls, problem: Problem) -> "Ends":
-        source = problem.source.detach()
-        target = torch.zeros_like(source) if problem.target is None else problem.target.detach()
+        (ends,) = cls.each(problem)
+        return ends
+
+    @classmethod
+    def between(cls, walk: Walk, source: Tensor, target: Tensor | None) -> "Ends":
+        source = source.detach()
+        target = torch.zeros_like(source) if target is None else target.detach()
         sources, targets = source.nonzero().squeeze(1), target.nonzero().squeeze(1)
-        span = _span(problem.walk, sources, targets)
-        return cls(source, sources, source[sources], targets, target[targets], span)
+        share, span = source.sum().item(), Span.between(walk, sources, targets)
+        return cls(
+            source, share, sources, source[sources] / share, targets, target[targets] / share, span
+        )
 
     @property
     def free(self) -> bool:
@@ -67,16 +77,4 @@ class Ends:
 
     def dual_value(self, scaling: Tensor, log_weights: Tensor) -> float:
         """A lower bound on KL plus the walk's costs, whatever the scaling."""
-        return (self.demand @ scaling - self.supply @ log_weights).item()
-
-
-def _span(walk: Walk, sources: Tensor, targets: Tensor) -> Span:
-    ptr, head = walk.ptr.numpy(force=True), walk.head.numpy(force=True)
-    graph = csr_array((np.ones(len(head)), head, ptr), shape=(walk.num_nodes,) * 2)
-
-    def hops(graph: csr_array, nodes: Tensor) -> Tensor:
-        found = dijkstra(graph, indices=nodes.tolist(), min_only=True, limit=walk.steps)
-        return torch.from_numpy(found.clip(max=walk.steps + 1).astype(np.int32)).to(walk.device)
-
-    latest = walk.steps - hops(graph.T, targets) if len(targets) else Span.whole(walk).latest
-    return Span(hops(graph, sources), latest)
+        return self.share * (self.demand @ scaling - self.supply @ log_weights).item()

@@ -14,6 +14,10 @@ class NodeLaw {
 
   GSBOG_INLINE int64_t count() const { return moves_.count; }
   GSBOG_INLINE double probability(int64_t i) const { return weight(i) / total_; }
+  // Exact also for a move whose probability would underflow.
+  GSBOG_INLINE double log_probability(int64_t i) const {
+    return moves_.logit(i) - moves_.top - log(total_);
+  }
 
  private:
   struct Values {

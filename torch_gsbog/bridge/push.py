@@ -1,0 +1,101 @@
+"""The source pushed through a policy step by step, without noise, and what it uses on the way."""
+
+from collections import deque
+from collections.abc import Iterator
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gsbog.ops.advance import Transit, advance
+from torch_gsbog.ops.policy import Policy, WindowedPolicy, each_step
+from torch_gsbog.ops.walk import Walk
+from torch_gsbog.problem import Problem
+
+
+class Step(NamedTuple):
+    before: Tensor  # [N]
+    after: Tensor  # [N]
+    flow: Tensor  # [slots]
+    log_prob: Tensor  # Σ flow · log π
+
+
+class Reading(NamedTuple):
+    """The usage that one convex cost sees at one of its times."""
+
+    term: int  # its place among the problem's
+    time: int
+    usage: Tensor  # [N or E]
+
+
+class CommodityPolicies(NamedTuple):
+    """A policy for each commodity, all on one walk."""
+
+    policies: list[WindowedPolicy]
+
+    @property
+    def walk(self) -> Walk:
+        return self.policies[0].walk
+
+    def windows(self, start: int = 0) -> Iterator[tuple[int, Policy]]:
+        raise ValueError("Each commodity has a policy of its own. Ask bridge[k] for it.")
+
+
+def commodity_policies(policy: WindowedPolicy) -> list[WindowedPolicy]:
+    return policy.policies if isinstance(policy, CommodityPolicies) else [policy]
+
+
+def push_source(problem: Problem, policy: WindowedPolicy) -> Iterator[Step]:
+    """Each step, summed over the commodities."""
+    pairs = zip(problem.commodities, commodity_policies(policy), strict=True)
+    pushes = [_push(source.detach(), own) for (source, _), own in pairs]
+    for _ in range(problem.steps):
+        yield reduce(lambda a, b: Step(*map(torch.add, a, b)), map(next, pushes))
+
+
+def arrivals(problem: Problem, policy: WindowedPolicy) -> Tensor:
+    """Where each commodity ends, in the shape of the source."""
+    pairs = zip(problem.commodities, commodity_policies(policy), strict=True)
+    last = [deque(_push(source.detach(), own), maxlen=1)[0].after for (source, _), own in pairs]
+    return torch.stack(last).view_as(problem.source)
+
+
+def usages(problem: Problem, policy: WindowedPolicy) -> Iterator[tuple[Step, list[Reading]]]:
+    """Each step, with the readings of the convex costs that it completes."""
+    terms, last = problem.terms.convex, problem.steps - 1
+    kinds, total = {term.on for term in terms}, problem.rate.new_zeros(problem.num_edges).detach()
+    for k, step in enumerate(push_source(problem, policy)):
+        used = [("node", k, step.before)]
+        if kinds - {"node"}:
+            flow = problem.walk.by_move(step.flow)[: problem.num_edges]
+            total += flow
+            used.append(("edge", k, flow))
+        if k == last:
+            used += [("node", k + 1, step.after), ("edge_total", 0, total)]
+        readings = [
+            Reading(at, time, usage)
+            for at, term in enumerate(terms)
+            for on, time, usage in used
+            if on == term.on and time in term.times
+        ]
+        yield step, readings
+
+
+def usage_tables(problem: Problem, policy: WindowedPolicy) -> list[Tensor]:
+    """The usage of each convex cost, [times, width]."""
+    terms = problem.terms.convex
+    tables = [problem.rate.new_empty(len(term.times), term.width).detach() for term in terms]
+    for _, readings in usages(problem, policy) if terms else ():
+        for at, time, usage in readings:
+            tables[at][time - terms[at].times.start] = usage
+    return tables
+
+
+def _push(mass: Tensor, policy: WindowedPolicy) -> Iterator[Step]:
+    transit = Transit(policy.walk)
+    for window, step in each_step(policy):
+        after, flow, log_prob = advance(window, step, mass)
+        after = transit.exchange(step, flow, after)
+        yield Step(mass, after, flow, log_prob)
+        mass = after

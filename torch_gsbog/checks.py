@@ -1,0 +1,92 @@
+"""Checks on single arguments. Each error names the argument, the value and the remedy."""
+
+import math
+import sys
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torch_gsbog.memory import require_memory
+
+_LARGEST = sys.float_info.max
+
+
+def as_values(name: str, values: Any, data: Data, *shapes: tuple[int, ...]) -> Tensor:
+    """A float64 copy of a tensor, array or named attribute of `data`. Gradients flow through."""
+    if isinstance(values, str):
+        if values not in data:
+            raise ValueError(
+                f"{name} is {values!r}, but data has no such attribute. "
+                f"Pass a tensor, or one of {sorted(data.keys())}."
+            )
+        values = data[values]
+    try:
+        tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+        if tensor.is_complex():
+            raise TypeError
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must hold real numbers, but is {values!r:.80}. Pass a tensor."
+        ) from error
+    shape = tensor.shape
+    if shape not in shapes and shape[-1:] == (1,):
+        shape = shape[:-1]  # PyG often keeps one feature as a column
+    if shape not in shapes:
+        wanted = " or ".join(str(list(shape)) for shape in shapes)
+        raise ValueError(f"{name} has shape {list(tensor.shape)}. Give it shape {wanted}.")
+    require_memory(f"{name} of shape {list(shape)}", 32 * shape.numel(), "Use fewer steps.")
+    dense = tensor.to_dense().reshape(shape)
+    return dense.to(data.edge_index.device, torch.float64, copy=True).contiguous()
+
+
+def refuse(name: str, values: Tensor, bad: Tensor, remedy: str) -> None:
+    """Raise on the first entry of `values` that `bad` marks."""
+    if bool(bad.any()):
+        index = bad.nonzero()[0].tolist()
+        raise ValueError(f"{name}{index} is {values[tuple(index)].item():g}. {remedy}")
+
+
+def refuse_unless_amounts(name: str, values: Tensor) -> None:
+    """Raise unless every entry is finite and not negative."""
+    fine = (values >= 0) & (values < torch.inf)
+    refuse(name, values, ~fine, "It must be finite and not negative: correct it or set it to 0.")
+
+
+def as_number(name: str, value: Any, *, positive: bool = False, signed: bool = False) -> float:
+    """A finite number, not negative unless `signed`."""
+    value = _scalar(value)
+    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= _LARGEST:
+        number = float(value)
+        if signed or number > 0 or (number == 0 and not positive):
+            return number
+    kind = "" if signed else " above 0" if positive else " of 0 or more"
+    raise ValueError(f"{name} is {value!r}. Pass a finite number{kind}.")
+
+
+def as_factor(
+    name: str, value: Any, positive: bool = False, signed: bool = False
+) -> Tensor | float:
+    """As `as_number`, but a tensor keeps its gradient."""
+    number = as_number(name, value, positive=positive, signed=signed)
+    tracked = isinstance(value, Tensor) and value.requires_grad
+    return value.reshape(()).double() if tracked else number
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number, `least` or more."""
+    value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+        raise ValueError(f"{name} is {value!r}. Pass a whole number of {least} or more.")
+    return value
+
+
+def _scalar(value: Any) -> Any:
+    """The Python number that `value` stands for, or else `value` itself."""
+    if isinstance(value, Tensor | np.ndarray | np.generic) and math.prod(value.shape) == 1:
+        return value.item()
+    return float(value) if isinstance(value, Decimal | Fraction) else value

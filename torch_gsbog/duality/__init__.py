@@ -1,0 +1,1 @@
+"""What both solvers and the certificate share: boundary potentials, multipliers, the dual."""

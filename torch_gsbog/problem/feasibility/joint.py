@@ -1,0 +1,64 @@
+"""The feasibility of a whole problem: of each commodity, of all together, and of each snapshot."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torch import Tensor
+from torch_geometric.data import Data
+
+from torch_gsbog.errors import InfeasibleError
+from torch_gsbog.ops.walk import Walk
+from torch_gsbog.problem.cost_terms import CostTerms
+from torch_gsbog.problem.feasibility.feasibility import Feasibility
+
+
+class JointFeasibility:
+    """As `Feasibility`. Commodities that fit one by one, and pooled, are left to the solver."""
+
+    def __init__(
+        self,
+        data: Data,
+        walk: Walk,
+        commodities: list[tuple[Tensor, Tensor | None]],
+        terms: CostTerms,
+        mismatch: float,
+    ) -> None:
+        limit = terms.tightest("edge")
+
+        def part(source: Tensor, target: Tensor | None) -> Feasibility:
+            share = source.sum().item()
+            ends = source.detach() / share, None if target is None else target.detach() / share
+            return Feasibility(
+                data, walk, *ends, None if limit is None else limit / share, mismatch
+            )
+
+        self._parts = {"": part(*commodities[0])}
+        if len(commodities) > 1:
+            self._parts = {f"Commodity {k}: ": part(*ends) for k, ends in enumerate(commodities)}
+            if limit is not None:
+                sources, targets = zip(*commodities, strict=True)
+                self._parts[""] = part(sum(sources), None if targets[0] is None else sum(targets))
+
+    def holds(self) -> bool:
+        return all(part.holds() for part in self._parts.values())
+
+    def require(self) -> None:
+        for name, part in self._parts.items():
+            with _blaming(name):
+                part.require()
+
+    def estimate_steps(self) -> int:
+        estimates = []
+        for name, part in self._parts.items():
+            with _blaming(name):
+                estimates.append(part.estimate_steps())
+        return max(estimates)
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InfeasibleError as error:
+        error.args = (f"{name}{error}",)
+        raise
