@@ -53,8 +53,8 @@ def sampled_metrics(problem: Problem, paths: Tensor, edges: Tensor) -> SampledMe
     """Score paths [particles, steps + 1] that took `edges` [particles, steps], −1 for a stay."""
     particles, nodes, crowdable = len(paths), problem.num_nodes, problem.terms.crowdable
     visits = paths[:, 1:]
-    occupancy_sum = torch.bincount(visits.flatten(), minlength=nodes)
-    peak = _peak_counts(visits, crowdable[visits], nodes)
+    occupancy_sum = torch.bincount(visits[visits >= 0], minlength=nodes)
+    peak = _peak_counts(visits, crowdable[visits] & (visits >= 0), nodes)
     load = None
     if problem.capacity is not None:
         load = max_load(_peak_counts(edges, edges >= 0, problem.num_edges), problem.capacity)

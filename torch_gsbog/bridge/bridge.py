@@ -79,14 +79,14 @@ class Bridge:
         return (self[k] for k in range(len(self.problem.commodities)))
 
     def sample(self, particles: int, seed: int | None = None) -> Tensor:
-        """Independent paths, [particles, steps + 1].
+        """Independent paths, [particles, steps + 1]. On an edge that takes time they show −1.
 
         One seed gives the same paths at any thread count. Without one, `torch.manual_seed` governs.
         """
         return sample(self.problem, self._policy, particles, seed, with_slots=False).paths
 
     def sample_with_edges(self, particles: int, seed: int | None = None) -> tuple[Tensor, Tensor]:
-        """The paths of `sample`, and the edge taken at each step, or −1 for staying put."""
+        """The paths of `sample`, and the edge entered at each step, or −1 if none is."""
         paths, slots, _ = sample(self.problem, self._policy, particles, seed, with_slots=True)
         moves = self.problem.walk.move[slots]
         return paths, moves.masked_fill_(moves >= self.problem.num_edges, -1)
@@ -123,15 +123,25 @@ class Bridge:
         return self._on_edges(self._probabilities(step)) / self.problem.dt
 
     def marginals(self) -> Tensor:
-        """The mass at each node at each instant, [steps + 1, N]."""
+        """The mass at each node at each instant, [steps + 1, N]. The rest is `in_transit`."""
         self._require_table("marginals", self.problem.num_nodes, "Use sample() or report().")
         marginals = all_commodities(self.problem.source).repeat(self.problem.steps + 1, 1)
         for k, step in enumerate(push_source(self.problem, self._policy)):
             marginals[k + 1] = step.after
         return self._tied(Result("marginals", marginals))
 
+    def in_transit(self) -> Tensor:
+        """The mass on its way along each edge at each instant, [steps + 1, E].
+
+        It is zero unless the problem has `durations`.
+        """
+        sent = torch.nn.functional.pad(self.edge_flow(per_step=True).cumsum(0), (0, 0, 1, 0))
+        level = torch.arange(len(sent), device=sent.device)[:, None]
+        taken = self._on_edges(self.problem.walk.durations())
+        return sent - sent.gather(0, (level - taken + 1).clamp(min=0))
+
     def edge_flow(self, per_step: bool = False) -> Tensor:
-        """The expected mass over each edge, [E], or [steps, E] with `per_step`."""
+        """The expected mass that enters each edge, [E], or [steps, E] with `per_step`."""
         if not per_step:
             return self._tied(Result("edge_flow", self._summary.flow_sum.clone()))
         self._require_table("flows", self.problem.num_edges, "Leave out per_step.")

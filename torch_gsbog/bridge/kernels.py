@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_gsbog.ops.advance import advance
+from torch_gsbog.ops.advance import Transit, advance
 from torch_gsbog.ops.policy import Policy, WindowedPolicy, each_step
 from torch_gsbog.ops.walk import Walk
 
@@ -34,14 +34,19 @@ def step_matrix(walk: Walk, probabilities: Tensor) -> Tensor:
 def end_to_end(policy: WindowedPolicy, source: Tensor) -> tuple[Tensor, Tensor]:
     """The pairs of a first and a last node, [2, pairs], and the mass of each."""
     size = len(source)
-    incoming = policy.walk.reverse()
+    walk, incoming = policy.walk, policy.walk.reverse()
+    held = size * walk.longest + walk.num_slots * walk.has_durations
     indices, values = [], []
-    for starts in source.nonzero().squeeze(1).split(max(1, _CELLS_AT_ONCE // size)):
+    for starts in source.nonzero().squeeze(1).split(max(1, _CELLS_AT_ONCE // held)):
         mass = source.new_zeros(size, len(starts))
         mass[starts, torch.arange(len(starts))] = source[starts]
+        transit = Transit(walk, len(starts))
         for window, step in each_step(policy):
-            by_move = policy.walk.by_move(slot_probabilities(window, step))
-            mass = _gather(incoming, by_move[incoming.move], mass)
+            chance = slot_probabilities(window, step)
+            direct = walk.by_move(chance * (walk.duration == 1) if walk.has_durations else chance)
+            before, mass = mass, _gather(incoming, direct[incoming.move], mass)
+            if walk.has_durations:
+                mass = transit.exchange(step, chance[:, None] * before[walk.tail()], mass)
         end, column = mass.nonzero().T
         indices.append(torch.stack([starts[column], end]))
         values.append(mass[end, column])

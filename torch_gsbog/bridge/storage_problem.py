@@ -38,6 +38,7 @@ def pack_problem(bridge: Solved) -> dict[str, Any]:
         "source": problem.source,
         "target": problem.target,
         "rate": problem.rate,
+        "durations": problem.durations,
         "capacity": problem.capacity,
         "node": _node_costs(bridge),
         "edge": terms.edge,
@@ -65,7 +66,16 @@ def unpack_problem(saved: dict[str, Any]) -> Problem:
     convex = saved["convex"] if "convex" in saved else _version_1_costs(saved)
     costs += [STORABLE[kind](**arguments) for kind, arguments in convex]
     source, target = saved["source"], saved["target"]
-    problem = Problem(data, source, target, saved["steps"], saved["horizon"], costs, saved["rate"])
+    problem = Problem(
+        data,
+        source,
+        target,
+        saved["steps"],
+        saved["horizon"],
+        costs,
+        saved["rate"],
+        durations=saved.get("durations"),
+    )
     problem.data.through = graph.get("through")
     # The masses were saved as shares. Dividing them by their sum again could move a last digit.
     problem.source, problem.target, problem.total = source, target, float(saved["total"])

@@ -40,6 +40,7 @@ def summarise(problem: Problem, policy: WindowedPolicy) -> Summary:
     arrived, occupancy_sum, occupancy_peak = problem.source.new_zeros(3, walk.num_nodes)
     flow_sum, flow_peak = arrived.new_zeros(2, walk.num_slots)
     log_prob = cost = 0.0
+    log_reference = problem.move_probabilities().log()
     lines = [{"value": 0.0} for _ in terms.convex]
     for k, (step, readings) in enumerate(usages(problem, policy)):
         arrived = step.after
@@ -59,7 +60,11 @@ def summarise(problem: Problem, policy: WindowedPolicy) -> Summary:
             cost += dt * expectation(step.before, terms.function_cost(k * dt, step.before))
         if terms.edge is not None and len(terms.edge) > 1:
             cost += expectation(walk.by_move(step.flow)[:edges], terms.edge[k])
+        if log_reference.dim() == 2:
+            log_prob -= expectation(walk.by_move(step.flow), log_reference[k])
     flow_sum = walk.by_move(flow_sum)
+    if log_reference.dim() == 1:
+        log_prob -= expectation(flow_sum, log_reference)
     if terms.edge is not None and len(terms.edge) == 1:
         cost += expectation(flow_sum[:edges], terms.edge[0])
     if terms.terminal is not None:
@@ -70,7 +75,7 @@ def summarise(problem: Problem, policy: WindowedPolicy) -> Summary:
         occupancy_peak=occupancy_peak,
         flow_sum=flow_sum[:edges],
         flow_peak=walk.by_move(flow_peak)[:edges],
-        kl=log_prob - expectation(flow_sum, problem.move_probabilities().log()),
+        kl=log_prob,
         fixed_cost=cost,
         convex=lines,
     )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_gsbog.bridge.push import commodity_policies
 from torch_gsbog.duality.multipliers import ChargedWalk
@@ -25,7 +26,7 @@ _LARGEST_SLOPE = 1e30
 class Inputs(NamedTuple):
     """What the objective depends on, or its derivative in each."""
 
-    probabilities: Tensor  # [moves]
+    probabilities: Tensor  # [moves] or [steps, moves]
     node: Tensor | None
     edge: Tensor | None
     terminal: Tensor | None
@@ -43,7 +44,7 @@ def envelope_slopes(problem: Problem, solution: Solution, in_rates: bool) -> Inp
     if in_rates:
         unit = ChargedWalk(problem.walk_with(torch.ones_like(probabilities)), terms.convex)
     weighed = walk if unit is None else unit.at(solution.point.multipliers)
-    by_step = terms.edge is not None and len(terms.edge) > 1
+    by_step = probabilities.dim() == 2 or (terms.edge is not None and len(terms.edge) > 1)
     flow = walk.log_weight.new_zeros(walk.steps if by_step else 1, walk.num_slots)
     by_level = terms.functions or (terms.node is not None and len(terms.node) > 1)
     mass = flow.new_zeros(walk.steps + 1 if by_level else 2, walk.num_nodes)
@@ -59,7 +60,7 @@ def envelope_slopes(problem: Problem, solution: Solution, in_rates: bool) -> Inp
         )
         ends.append((end - means[1]).nan_to_num(0, 0, 0))
     flow = walk.by_move(flow)
-    by_probability = -flow.sum(0)
+    by_probability = -flow.sum_to_size(probabilities.shape)
     if in_rates:
         by_probability = by_probability.where(
             probabilities > 0, by_probability.clamp(min=-_LARGEST_SLOPE)
@@ -69,7 +70,7 @@ def envelope_slopes(problem: Problem, solution: Solution, in_rates: bool) -> Inp
     return Inputs(
         by_probability,
         None if terms.node is None else running.sum_to_size(terms.node.shape),
-        flow[:, : problem.num_edges],
+        None if terms.edge is None else flow[:, : problem.num_edges].sum_to_size(terms.edge.shape),
         mass[-1],
         torch.stack(starts).view_as(problem.source),
         torch.stack(ends).view_as(problem.source),
@@ -83,6 +84,7 @@ def _add_flows(
     """Add to `flow` and `mass`, and return the objective's slopes in the source and the target."""
     walk = policy.walk
     backwards, tail, head = walk.reverse(), walk.tail(), walk.head.long()
+    duration = walk.duration.long()
     for first, window in policy.windows():
         assert isinstance(window.potential, TablePotential)
         ahead, part = window.potential.values, window.walk
@@ -92,13 +94,15 @@ def _add_flows(
         mirror = backwards.window(walk.steps - first - part.steps, walk.steps - first)
         behind = sweep_table(mirror, Span.whole(mirror), initial).flip(0)
         initial = behind[-1]
+        # One more row, of zero weight, is where moves end that would end too late.
+        arriving = pad(ahead - part.node_cost[part.cost_row], (0, 0, 0, 1), value=-torch.inf)
         for level in range(part.steps):
             step, leaving = first + level, behind[level] - part.node_cost_at(level)
-            arriving = ahead[level + 1] - part.node_cost_at(level + 1)
-            log_flow = leaving[tail] + weighed.log_weight_at(step) + arriving[head]
+            end = (level + duration).clamp(max=part.steps + 1) if walk.has_durations else level + 1
+            log_flow = leaving[tail] + weighed.log_weight_at(step) + arriving[end, head]
             flow[step % len(flow)] += log_flow.exp_()
             mass[step % (len(mass) - 1)] += (leaving + ahead[level]).exp()
-    mass[-1] += (initial + arriving).exp()
+    mass[-1] += (initial + arriving[-2]).exp()
     return at_start, ahead[-1]
 
 

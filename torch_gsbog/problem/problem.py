@@ -16,8 +16,14 @@ from torch_gsbog.memory import require_memory
 from torch_gsbog.ops.segments import segment_sum
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import rates as reference
-from torch_gsbog.problem.auto_steps import choose_steps
+from torch_gsbog.problem.auto_steps import (
+    Discretise,
+    choose_step_length,
+    choose_steps,
+    say_rounding,
+)
 from torch_gsbog.problem.cost_terms import as_costs, sum_costs, tabulated_steps
+from torch_gsbog.problem.durations import Trips, as_durations, close_across_snapshots, in_steps
 from torch_gsbog.problem.feasibility.joint import JointFeasibility
 from torch_gsbog.problem.graph import checked_graph
 from torch_gsbog.problem.leaves import Leaves
@@ -57,12 +63,16 @@ class Problem:
         target: Where it must end, in the same forms and unit. `None` leaves the end to a
             `TerminalCost`, or to a `Snapshot` at the last step.
         steps: The number of steps. A particle makes at most one hop in each. "auto" takes
-            about half as many again as the routes, rates and capacities need.
+            about half as many again as the routes, rates and capacities need. With
+            `durations`, it takes enough that rounding them moves no trip's time by 5%.
         horizon: The time that all steps take together.
         costs: Instances of the classes in `torch_gsbog.costs`, and functions `f(t, p) -> [N]`.
         rates: The reference rates: a tensor over the edges, or a lazy walk that hops at every
             other step and picks its edge evenly ("uniform"), by "capacity", or by the inverse of
             "cost" or "time". By default `data.rate`, else `data.edge_weight`, else "uniform".
+            Shape [steps, E] gives rates that change in time.
+        durations: How long each edge takes, in the unit of `horizon`: [E], or an attribute's name.
+            An edge then takes max(1, round(duration / Δt)) steps, and the horizon is a deadline.
         per_graph: For a PyG `Batch`: solve each graph as if it were alone, with its own objective,
             and results in fractions of its own total.
 
@@ -81,6 +91,7 @@ class Problem:
         costs: Sequence[Cost | CostFunction] = (),
         rates: Tensor | str | None = None,
         *,
+        durations: Tensor | str | None = None,
         per_graph: bool = False,
     ) -> None:
         if rates is None:
@@ -98,6 +109,7 @@ class Problem:
         self.horizon = as_number("horizon", horizon, positive=True)
         self.costs = as_costs(costs)
         self.capacity = _checked_capacity(data)
+        self.durations = None if durations is None else as_durations(data, durations)
 
         mismatch = self._set_ends(source, target)
         count = None if isinstance(steps, str) else as_count("steps", steps)
@@ -108,24 +120,25 @@ class Problem:
                 "Pass one of the three."
             )
 
-        given = reference.given_rates(data, rates)
+        given = reference.given_rates(data, rates, count)
 
-        def discretise(count: int) -> JointFeasibility:
+        def discretise(count: int, horizon: float = self.horizon) -> JointFeasibility:
+            self.horizon = horizon
             self._discretise(count, given, rates if isinstance(rates, str) else "uniform")
-            return JointFeasibility(data, self.walk, self.commodities, self.terms, mismatch)
+            dt = None if durations is None else self.dt
+            return JointFeasibility(data, self.walk, self.commodities, self.terms, mismatch, dt)
 
         if count is not None:
             discretise(count).require()
         elif steps != "auto":
             raise ValueError(f"steps is {steps!r}. Pass a whole number of 1 or more, or 'auto'.")
-        elif (tabulated := tabulated_steps(self.costs, data)) is not None:
-            discretise(tabulated).require()
         else:
-            for_rates = 1 if given is None else reference.steps_needed(data, given, self.horizon)
-            choose_steps(discretise, for_rates, free_end=target is None)
-        tracked = isinstance(horizon, Tensor) and horizon.requires_grad
+            self._choose_steps(discretise, given)
         # The objective has no gradient in these, and must say so.
-        self.untracked = {"horizon": horizon} if tracked else {}
+        times = {"horizon": horizon, "durations": self.durations}
+        self.untracked = {
+            k: v for k, v in times.items() if isinstance(v, Tensor) and v.requires_grad
+        }
         self.leaves = Leaves(self.tracked())
 
     @property
@@ -182,7 +195,10 @@ class Problem:
         return [tensor for tensor in tensors if tensor is not None and tensor.requires_grad]
 
     def move_probabilities(self) -> Tensor:
-        """The reference law of one step: each edge's probability, then each node's stay."""
+        """The reference law of one step: each edge's probability, then each node's stay.
+
+        With rates that change in time it has a row for each step.
+        """
         return reference.move_probabilities(self.data, self.rate, self.dt)
 
     def __repr__(self) -> str:
@@ -223,6 +239,23 @@ class Problem:
         total = totals(name, values, self.batch)
         return values / (total if self.batch is None else total[self.batch])
 
+    def _choose_steps(self, discretise: Discretise, rate: Tensor | None) -> None:
+        data, trips = self.data, None
+        if self.durations is not None:
+            trips = Trips(data, self.durations, self.source, self.target)
+        fastest = 0.0 if rate is None else reference.exit_rates(data, rate).max().item()
+        if rate is not None and rate.dim() == 2:
+            discretise(len(rate)).require()
+        elif (tabulated := tabulated_steps(self.costs, data)) is not None:
+            discretise(tabulated).require()
+        elif trips is not None:
+            choose_step_length(discretise, trips, self.horizon, fastest)
+        else:
+            for_rates = reference.steps_needed(fastest, self.horizon)
+            choose_steps(discretise, for_rates, free_end=self.target is None)
+        if trips is not None:
+            say_rounding(trips, self.steps, self.dt)
+
     def _discretise(self, steps: int, rate: Tensor | None, named_rate: str) -> None:
         """Set everything that depends on the number of steps."""
         data, self.steps = self.data, steps
@@ -242,7 +275,11 @@ class Problem:
             target = all_commodities(self.target)
         crowdable = source == 0 if target is None else source + target == 0
         setting = Setting(data, steps, self.dt, self._units, crowdable, self._shares)
-        self.terms = sum_costs((*self.costs, *zone_closures(data, source, target, steps)), setting)
+        taken = 1 if self.durations is None else in_steps(self.durations, self.dt)
+        closures = zone_closures(data, source, target, steps, taken)
+        self.terms = sum_costs((*self.costs, *closures), setting)
+        if isinstance(taken, Tensor):
+            close_across_snapshots(self.terms, taken, steps)
         self.terms.function_cost(0.0, source)
         self.walk = self.walk_with(self.move_probabilities())
 
@@ -250,13 +287,19 @@ class Problem:
     def walk_with(self, probabilities: Tensor) -> Walk:
         """The walk that makes each move with this probability, and pays the fixed costs."""
         edge_cost, node_cost, cost_row = self.terms.fixed(self.steps, self.dt)
-        log_weight = probabilities.log()[None]
+        log_weight = torch.atleast_2d(probabilities.log())
         if edge_cost is not None:
             log_weight = log_weight - torch.nn.functional.pad(edge_cost, (0, self.num_nodes))
         step = torch.arange(self.steps, device=cost_row.device)
         stays = torch.arange(self.num_nodes, device=cost_row.device).expand(2, -1)
         tail, head = torch.cat([self.data.edge_index, stays], dim=1)
-        return Walk.from_moves(tail, head, log_weight, step % len(log_weight), node_cost, cost_row)
+        taken = None
+        if self.durations is not None:
+            taken = torch.nn.functional.pad(
+                in_steps(self.durations, self.dt), (0, self.num_nodes), value=1
+            )
+        rows = step % len(log_weight)
+        return Walk.from_moves(tail, head, log_weight, rows, node_cost, cost_row, taken)
 
 
 def _checked_capacity(data: Data) -> Tensor | None:

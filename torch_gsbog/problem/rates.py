@@ -1,6 +1,7 @@
 """Reference rates, and the probabilities of one step that follow from them."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,16 +19,24 @@ _ROUNDING = 1e-6
 _ATTRIBUTES = {"capacity": ("capacity",), "cost": ("cost",), "time": ("time", "travel_time")}
 
 
-def given_rates(data: Data, rates: Tensor | str | None) -> Tensor | None:
-    """The rates that the caller or the graph states outright, if any."""
+def given_rates(data: Data, rates: Tensor | str | None, steps: int | None) -> Tensor | None:
+    """The rates that the caller or the graph states outright, if any: [E] or [steps, E]."""
     if isinstance(rates, str):
         return None
     stated = {f"data.{key}": data[key] for key in ("rate", "edge_weight") if key in data}
     for name, values in (stated if rates is None else {"rates": rates}).items():
-        rate = as_values(name, values, data, (data.edge_index.size(1),))
+        edges = data.edge_index.size(1)
+        rate = as_values(name, values, data, (edges,), (steps or _rows(values), edges))
         refuse_unless_amounts(name, rate)
         return rate
     return None
+
+
+def _rows(values: Any) -> int:
+    try:
+        return max(len(values), 1)
+    except TypeError:
+        return 1
 
 
 def edge_preference(data: Data, name: str) -> Tensor:
@@ -66,23 +75,27 @@ def lazy_rates(data: Data, preference: Tensor, dt: float) -> Tensor:
 def exit_rates(data: Data, rate: Tensor) -> Tensor:
     """The rate at which each node is left. A self-loop does not leave."""
     tail, head = data.edge_index
-    return segment_sum(rate * (tail != head), tail, data.num_nodes)
+    return _by_tail(data, rate * (tail != head))
 
 
-def steps_needed(data: Data, rate: Tensor, horizon: float) -> int:
+def steps_needed(fastest_exit: float, horizon: float) -> int:
     """The fewest steps in which no node is left with a probability above 1."""
-    hops = exit_rates(data, rate).max().item() * horizon
+    hops = fastest_exit * horizon
     return max(1, math.ceil(min(hops, 1e300) / (1 + _ROUNDING)))
 
 
 def require_enough_steps(data: Data, rate: Tensor, steps: int, horizon: float) -> None:
-    needed = steps_needed(data, rate, horizon)
+    fastest, cell = exit_rates(data, rate).flatten().max(0)
+    needed = steps_needed(fastest.item(), horizon)
     if needed > steps:
-        fastest, node = exit_rates(data, rate).max(0)
+        step, node = divmod(int(cell), data.num_nodes)
+        when, rows = (
+            (f" at step {step}", ", with a row of rates for each") if rate.dim() == 2 else ("", "")
+        )
         raise ValueError(
-            f"steps is {steps}, but {describe_nodes(data, [int(node)])} has exit rate "
-            f"{fastest.item():g}, and a particle makes at most one hop a step. "
-            f"Use steps={needed} or more, a shorter horizon, or lower rates."
+            f"steps is {steps}, but {describe_nodes(data, [node])} has exit rate "
+            f"{fastest.item():g}{when}, and a particle makes at most one hop a step. "
+            f"Use steps={needed} or more{rows}, a shorter horizon, or lower rates."
         )
 
 
@@ -91,14 +104,19 @@ def move_probabilities(data: Data, rate: Tensor, dt: float) -> Tensor:
     tail, head = data.edge_index
     loop = tail == head
     leaving = dt * exit_rates(data, rate)
-    hop = dt * rate / torch.where(leaving > 1, leaving, 1.0)[tail]
+    hop = dt * rate / torch.where(leaving > 1, leaving, 1.0)[..., tail]
     # What rounding alone leaves of a full step is no chance to stay.
     stay = torch.where(leaving < 1 - 1e-14, 1 - leaving, 0.0)
     if bool(loop.any()):
         # Self-loops are a share of staying put, and shrink if they would exceed it.
-        looping = segment_sum(hop * loop, tail, data.num_nodes)
+        looping = _by_tail(data, hop * loop)
         over = looping > stay
         shrink = torch.where(over, stay / torch.where(over, looping, 1.0), 1.0)
-        hop = torch.where(loop, hop * shrink[tail], hop)
+        hop = torch.where(loop, hop * shrink[..., tail], hop)
         stay = torch.where(over, 0.0, stay - looping)
-    return torch.cat([hop, stay])
+    return torch.cat([hop, stay], dim=-1)
+
+
+def _by_tail(data: Data, values: Tensor) -> Tensor:
+    total = values.new_zeros(*values.shape[:-1], data.num_nodes)
+    return total.index_add_(-1, data.edge_index[0], values)

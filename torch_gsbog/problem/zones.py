@@ -8,12 +8,15 @@ from torch_gsbog.checks import as_values
 from torch_gsbog.costs import EdgeCost
 
 
-def zone_closures(data: Data, source: Tensor, target: Tensor | None, steps: int) -> list[EdgeCost]:
+def zone_closures(
+    data: Data, source: Tensor, target: Tensor | None, steps: int, taken: Tensor | int
+) -> list[EdgeCost]:
     """The costs that stop traffic through the nodes where `data.through` is false.
 
     A zone is left only if it is a source, and entered only if it is a target. One that is both
     is left up to the middle step and entered from that step on, so nothing that arrives can
-    leave again. Any route that fits in `steps` can be timed to obey that.
+    leave again. Any route that fits in `steps` can be timed to obey that. `taken` is how many
+    steps each edge takes.
     """
     if "through" not in data:
         return []
@@ -25,5 +28,7 @@ def zone_closures(data: Data, source: Tensor, target: Tensor | None, steps: int)
     both = zone & sends & receives
     if bool(both.any()):
         past_middle = torch.arange(steps, device=zone.device)[:, None] - steps // 2
-        closed = closed | (both[tail] & (past_middle > 0)) | (both[head] & (past_middle < 0))
+        closed = (
+            closed | (both[tail] & (past_middle > 0)) | (both[head] & (past_middle + taken <= 0))
+        )
     return [EdgeCost(torch.where(closed, torch.inf, 0.0))] if bool(closed.any()) else []

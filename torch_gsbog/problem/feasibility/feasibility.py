@@ -125,7 +125,7 @@ class Feasibility:
         """Raise unless there is time enough, with the shortest horizon at this length of step."""
         steps = self._walk.steps
         if shortfall is not None:
-            fault = f"Within horizon={steps * dt:g}, {self._describe(shortfall)}."
+            fault = f"Within the horizon, {self._describe(shortfall)}."
         else:
             try:
                 self._require_capacity_in(self._walk)
@@ -142,7 +142,7 @@ class Feasibility:
                 "some infinite costs, lower the rates, or use a longer horizon."
             )
         horizon = _round_up(fewest, dt)
-        remedy = f"horizon={horizon:g} with steps={fewest}, which are as long as now"
+        remedy = f"horizon={horizon:g} with steps={fewest}"
         is_steady = not self._transport.passages.changes
         if is_steady and _serves(self._transport, fewest) and self._carries(fewest):
             message = f"{fault} The shortest deadline that would do is {horizon:g}: use {remedy}."

@@ -22,6 +22,7 @@ class JointFeasibility:
         commodities: list[tuple[Tensor, Tensor | None]],
         terms: CostTerms,
         mismatch: float,
+        dt: float | None = None,
     ) -> None:
         limit = terms.tightest("edge")
 
@@ -29,7 +30,7 @@ class JointFeasibility:
             share = source.sum().item()
             ends = source.detach() / share, None if target is None else target.detach() / share
             return Feasibility(
-                data, walk, *ends, None if limit is None else limit / share, mismatch
+                data, walk, *ends, None if limit is None else limit / share, mismatch, dt
             )
 
         self._parts = {"": part(*commodities[0])}
@@ -43,9 +44,17 @@ class JointFeasibility:
         return all(part.holds() for part in self._parts.values())
 
     def require(self) -> None:
+        late: list[InfeasibleError] = []
         for name, part in self._parts.items():
-            with _blaming(name):
-                part.require()
+            try:
+                with _blaming(name):
+                    part.require()
+            except InfeasibleError as error:
+                if error.horizon is None:
+                    raise
+                late.append(error)
+        if late:  # Only the latest deadline serves them all.
+            raise max(late, key=lambda error: error.horizon or 0)
 
     def estimate_steps(self) -> int:
         estimates = []
