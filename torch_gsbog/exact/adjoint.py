@@ -100,10 +100,11 @@ def _solve(
     leak = tol * min(1.0, ((weight * result.values).sum() / weight.max()).nan_to_num(1.0).item())
     policies = commodity_policies(solution.policy)
     dual = Dual(solution.commodities, solution.policy.walk, [], Progress(tol, 1, False))
-    trial = dual.evaluate(Point(solution.point.scalings, []), tol)._replace(point=solution.point)
+    scalings = Point(solution.point.scalings, [])
+    trial = dual.evaluate(scalings, tol)
     tables = [own.potential[0] if isinstance(own, Policy) else None for own in policies]
-    occupation = dual.trace(trial._replace(tables=tables), leak)
-    model = Model(dual, trial, occupation, problem.terms.convex)
+    occupation = dual.trace(trial._replace(point=scalings, tables=tables), leak)
+    model = Model(dual, trial._replace(point=solution.point), occupation, problem.terms.convex)
 
     everywhere = Covariance(occupation, slice(None))
     if result.kind == "coupling":
