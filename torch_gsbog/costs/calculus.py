@@ -134,6 +134,7 @@ def balance(
         usage = (start + excess).clamp_(max=cost.most_usage)
         level = cost.surcharge(usage, index) + pace * here
         slope = cost.curvature(usage, index).detach() * excess + pace
+        slope.masked_fill_(slope == math.inf, 0.0)  # Past a barrier, so go back.
         over = level > goal
         below, above = below.where(over, here), here.where(over, above)
         step = (level - goal) / slope
@@ -144,7 +145,8 @@ def balance(
         step = step.nan_to_num(-math.inf).masked_fill_((level - goal).abs() < noise, 0.0)
         newton = (here - step).clamp(low, high)
         inside = ((newton > below) & (newton < above)) | (newton == here)
-        root[unsolved] = moved = newton.where(inside, (below + above) / 2).clamp(low, high)
+        moved = newton.where(inside, (below + above) / 2).clamp(low, high)
+        root[unsolved] = moved.where(inside, below).clamp(low, high)
         # Newton's next step would be about the square of this one.
         accuracy = torch.where(inside, _ROOT_ACCURACY**0.5, _ROOT_ACCURACY)
         going = ((moved - here).abs() > accuracy).nonzero().squeeze(1)

@@ -236,4 +236,7 @@ class UsageCost(Cost):
 
 def mispricing(paid: Tensor, implied: Tensor, usage: Tensor, allowed: Tensor) -> Tensor:
     """The share by which the prices paid differ from those that the usage implies."""
-    return (implied - paid).abs_() @ (usage + allowed.abs()) / 2 / (1 + implied.abs() @ usage)
+    off = (implied - paid).abs_()
+    # Where nothing is used a price may be infinite, and the multiplier is the measure.
+    unused = off.minimum(paid.abs().add_(1)) @ allowed.abs()
+    return (off @ usage + unused) / 2 / (1 + implied.abs() @ usage)

@@ -67,6 +67,10 @@ class Model:
         """Newton's step, damped so that no charge moves much further than `radius`."""
         gradient, share = self.gradient, self._dual.share
         damping = gradient.abs().add_(self._allowed.abs(), alpha=_EVEN_DAMPING * min(self.error, 1))
+        for span, block in zip(self.spans[1:], self.blocks[1:], strict=True):
+            if block.local.highest is not None:
+                # What nothing uses may have to be paid for without end.
+                damping[span].div_(1 + 3 * block.multiplier.abs() * (block.usage == 0) / radius)
         diagonal, multiply, precondition = self._system(damping.div_(radius))
         tolls = [(span, -share * block.multiplier) for span, block in self._tolls()]
         step = torch.zeros_like(gradient)
