@@ -2,6 +2,7 @@
 
 from torch_gsbog.datasets.city import city
 from torch_gsbog.datasets.families import random_depots, towns
+from torch_gsbog.datasets.observed import EMT, Borlange, ShanghaiTaxis
 from torch_gsbog.datasets.public import (
     Assign100,
     Chignolin,
@@ -12,8 +13,11 @@ from torch_gsbog.datasets.public import (
 )
 
 __all__ = [
+    "EMT",
     "Assign100",
+    "Borlange",
     "Chignolin",
+    "ShanghaiTaxis",
     "WashingtonRoads",
     "assign100_problem",
     "chignolin_problem",

@@ -13,6 +13,7 @@ from typing import ClassVar, NamedTuple
 
 from torch_geometric.data import Data, InMemoryDataset
 
+GITHUB = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30
 
 

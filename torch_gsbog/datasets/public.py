@@ -8,12 +8,11 @@ import torch
 from torch_geometric.data import Data
 
 from torch_gsbog.applications import Assignment, Folding, MarkovModel, SupplyChain
-from torch_gsbog.datasets.checked import CheckedDataset, RemoteFile
+from torch_gsbog.datasets.checked import GITHUB, CheckedDataset, RemoteFile
 from torch_gsbog.io import read_graph
 
-_GITHUB = "https://raw.githubusercontent.com"
 _CHIGNOLIN = (
-    f"{_GITHUB}/choderalab/msm-mfpt/91573206ed956646a96dd87c978d2204a74314e1"
+    f"{GITHUB}/choderalab/msm-mfpt/91573206ed956646a96dd87c978d2204a74314e1"
     "/vamp_scoring/automatic_eigenvalue/chignolin"
 )
 
@@ -29,13 +28,13 @@ class WashingtonRoads(CheckedDataset):
     files = (
         RemoteFile(
             "road_flow_01_DC_e.min",
-            f"{_GITHUB}/anders-wikum/graphCBN/6782217a8541320fc0a92beb9375d63c43f456b0"
+            f"{GITHUB}/anders-wikum/graphCBN/6782217a8541320fc0a92beb9375d63c43f456b0"
             "/resources/road_flow_01_DC_e.txt",
             "6db76e5d5541654dcd5041054c88a2ae20ff1db55b50761e8b00c6b91398d62a",
         ),
         RemoteFile(
             "DC.tmp",
-            f"{_GITHUB}/LivelyCarpet87/network-locality-exploration"
+            f"{GITHUB}/LivelyCarpet87/network-locality-exploration"
             "/94718354cbae6a9a1ee1769265343c9b65054283/datasets/Transport/DC.tmp",
             "71437e142038eb5a3b3c20206ced2444337b702b29324db0d916343fed5d9f6c",
         ),
@@ -89,7 +88,7 @@ class Assign100(CheckedDataset):
     files = (
         RemoteFile(
             "assign100.txt",
-            f"{_GITHUB}/tiago-rodrigues1/hospital-match/55796bed512c6f600745ebeddaec849e1bed425c"
+            f"{GITHUB}/tiago-rodrigues1/hospital-match/55796bed512c6f600745ebeddaec849e1bed425c"
             "/instances/assign100.txt",
             "bdfe42b2fae67790aa4b42c43ad3899ad537f71bb104513c0bd97b8945985be6",
         ),
