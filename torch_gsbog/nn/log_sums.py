@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from torch_gsbog.ops import native
 from torch_gsbog.ops.routes import (
     COLUMNS,
     Pairs,
@@ -23,7 +24,7 @@ NEGLIGIBLE = 1e-6
 # A sweep is worth avoiding once it passes over the edges so many times, and so many edges in all.
 _MANY_PASSES, _MANY_EDGES = 1000, 2e7
 _ROOM_PER_EDGE = 16
-_BISECTIONS = 5
+_BISECTIONS = 6
 
 # Which pairs, and how their sums and the flow of their masses are found.
 Part = tuple[Tensor, Callable[..., Sums]]
@@ -45,7 +46,7 @@ class _LogSums(torch.autograd.Function):
         if (
             passes >= _MANY_PASSES
             and passes * len(cost) >= _MANY_EDGES
-            and (pattern := elimination_pattern(pairs, _ROOM_PER_EDGE * len(cost)))
+            and (pattern := _pattern(pairs))
             and (unlimited := _unlimited(pairs, cost, steps, pattern)) is not None
         ):
             log_sum, swept = unlimited, unlimited.isnan()
@@ -82,17 +83,38 @@ def _unlimited(pairs: Pairs, cost: Tensor, steps: int, pattern: Pattern) -> Tens
     """The log sums over routes of any length, and NaN where the limit on hops may matter.
 
     By Chernoff's bound, P(hops > steps) ≤ E exp(tilt · (hops − steps − 1)). That mean is a ratio of
-    two sums, and the bound is best just short of the tilt at which they diverge.
+    two sums. The bound is best just short of the tilt at which they diverge, which is bisected for
+    as long as some pair is unproven.
     """
-    probe = pairs.only(torch.arange(len(pairs.pair)) == 0)
-    least = -math.log(NEGLIGIBLE) / (steps + 1)
-    low, high = least, 5 * least
+    low = -math.log(NEGLIGIBLE) / (steps + 1)
+    high, log_sum = 5 * low, eliminate_routes(pairs, cost, pattern).log_sum
+    if log_sum[0] == math.inf:
+        return None
+    unproven = torch.ones_like(log_sum, dtype=torch.bool)
     for _ in range(_BISECTIONS):
         tilt = (low + high) / 2
-        diverges = eliminate_routes(probe, cost - tilt, pattern).log_sum.item() == math.inf
-        low, high = (low, tilt) if diverges else (tilt, high)
-    if low == least:
-        return None
-    tilt = low - 0.25 / steps
-    log_sum, tilted = (eliminate_routes(pairs, cost - t, pattern).log_sum for t in (0, tilt))
-    return log_sum.where(tilted - log_sum - tilt * (steps + 1) < math.log(NEGLIGIBLE), torch.nan)
+        tilted = eliminate_routes(pairs.only(unproven), cost - tilt, pattern).log_sum
+        low, high = (low, tilt) if tilted[0] == math.inf else (tilt, high)
+        log_share = tilted - log_sum[unproven] - tilt * (steps + 1)
+        unproven[unproven.clone()] = ~(log_share < math.log(NEGLIGIBLE))
+        if not bool(unproven.any()):
+            break
+    return None if bool(unproven.all()) else log_sum.masked_fill(unproven, torch.nan)
+
+
+class _LastPattern:
+    """Training asks for the same graph's pattern at every step, so the last one is kept."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[Tensor, Tensor, Pattern] | None = None
+
+    def __call__(self, pairs: Pairs) -> Pattern | None:
+        kept, usable = self._kept, native.available("route_elimination", pairs.ptr.device)
+        if usable and kept and kept[0].equal(pairs.ptr) and kept[1].equal(pairs.head):
+            return kept[2]
+        if pattern := elimination_pattern(pairs, _ROOM_PER_EDGE * len(pairs.head)):
+            self._kept = pairs.ptr, pairs.head, pattern
+        return pattern
+
+
+_pattern = _LastPattern()
