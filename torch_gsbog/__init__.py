@@ -14,6 +14,7 @@ _HOMES = {
     "InfeasibleError": "errors",
     "Problem": "problem",
     "ProblemDataModule": "learn",
+    "assign_trips": "exact.traffic",
     "load": "bridge",
     "solve": "exact",
 }
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from torch_gsbog.errors import ConvergenceWarning as ConvergenceWarning
     from torch_gsbog.errors import InfeasibleError as InfeasibleError
     from torch_gsbog.exact import solve as solve
+    from torch_gsbog.exact.traffic import assign_trips as assign_trips
     from torch_gsbog.learn import GSBoG as GSBoG
     from torch_gsbog.learn import ProblemDataModule as ProblemDataModule
     from torch_gsbog.problem import Problem as Problem

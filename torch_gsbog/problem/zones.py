@@ -8,6 +8,13 @@ from torch_gsbog.checks import as_values
 from torch_gsbog.costs import EdgeCost
 
 
+def zones(data: Data) -> Tensor:
+    """Where `data.through` is false, [N]."""
+    if "through" not in data:
+        return data.edge_index.new_zeros(data.num_nodes, dtype=torch.bool)
+    return as_values("data.through", "through", data, (data.num_nodes,)) == 0
+
+
 def zone_closures(
     data: Data, source: Tensor, target: Tensor | None, steps: int, taken: Tensor | int
 ) -> list[EdgeCost]:
@@ -20,7 +27,7 @@ def zone_closures(
     """
     if "through" not in data:
         return []
-    zone = as_values("data.through", "through", data, (data.num_nodes,)) == 0
+    zone = zones(data)
     sends = source > 0
     receives = torch.ones_like(sends) if target is None else target > 0
     tail, head = data.edge_index
