@@ -14,6 +14,7 @@ from torch_geometric.utils import to_dense_batch
 
 from benchmarks.baselines.embedding import from_moves
 from torch_gsbog import Bridge, Problem
+from torch_gsbog.costs import Congestion
 
 # Exponents are capped, so that one wild edge cannot end the run with an overflow.
 LARGEST_EXPONENT = 15.0
@@ -106,7 +107,8 @@ class LiteralGSBoG(nn.Module):
         problem, terms = self.problem, self.problem.terms
         counts = torch.zeros(problem.steps + 1, problem.num_nodes)
         counts.scatter_add_(1, paths.T, torch.ones(paths.T.shape))
-        cost = terms.congestion * terms.crowdable * counts / len(paths)
+        weight = sum(term.weight for term in terms.convex if isinstance(term, Congestion))
+        cost = weight * terms.crowdable * counts / len(paths)
         return cost if terms.node is None else cost + terms.node[0].float()
 
     def bridge(self) -> Bridge:

@@ -35,7 +35,7 @@ def min_cost_flow(problem: Problem, usable: float = 1.0, prune: bool = True) -> 
     nodes, steps, data = problem.num_nodes, problem.steps, problem.data
     tail, head = np.concatenate([data.edge_index.numpy(), np.tile(np.arange(nodes), (2, 1))], 1)
     source, target = problem.source.numpy(), problem.target.numpy()
-    units = problem.terms.units or problem.total
+    units = max((term.units for term in problem.terms.limits("edge")), default=problem.total)
     total = round(units) if _is_whole(units * np.append(source, target)) else RESOLUTION
 
     cost = np.zeros(len(tail))

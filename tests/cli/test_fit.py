@@ -65,7 +65,7 @@ def test_a_config_takes_cost_classes_and_overrides(gsbog, folder):
     assert len(Watch.norms) == 7
     problem = load("bridge.pt").problem
     assert [type(cost) for cost in problem.costs] == [EdgeCost, Congestion]
-    assert (problem.steps, problem.terms.congestion) == (6, 10)
+    assert (problem.steps, problem.costs[1].weight) == (6, 10)
     assert problem.terms.edge[0].tolist() == (0.5 * problem.data.cost).tolist()
 
 

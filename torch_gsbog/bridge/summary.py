@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.bridge.push import arrivals, usages
-from torch_gsbog.bridge.push import push_source as push_source  # TEMPORARY
 from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.problem import Problem
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.bridge import Bridge
+from torch_gsbog.bridge.push import push_source
 from torch_gsbog.bridge.report import edge_loads
 from torch_gsbog.bridge.storage_file import FilePath
-from torch_gsbog.bridge.summary import push_source
 from torch_gsbog.io.write_table import write_table
 from torch_gsbog.problem.checks import as_number
 from torch_gsbog.problem.graph import node_names

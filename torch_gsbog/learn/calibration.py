@@ -1,4 +1,4 @@
-"""From a trained policy to a bridge: meet the target and the capacities, network frozen."""
+"""From a trained policy to a bridge: meet the target and the limits, network frozen."""
 
 import math
 from typing import NamedTuple
@@ -8,8 +8,10 @@ import torch
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.learn.direction import Direction
 from torch_gsbog.learn.history import History
+from torch_gsbog.learn.multipliers import Misfit
 from torch_gsbog.learn.scalings import Scalings
 from torch_gsbog.learn.training import PolicyState, Training
+from torch_gsbog.learn.usage import Usages
 from torch_gsbog.metrics import total_variation
 
 # Learned tolls keep loads this near their limits; calibration aims well inside it.
@@ -17,6 +19,8 @@ LOAD_TOLERANCE = 0.05
 _AIM = 0.1
 # The share of its KL divergence by which a converged policy may seem to miss the optimum.
 _GAP_TOLERANCE = 0.1
+# A share by which prices are wrong counts as this much terminal TV.
+_MISPRICING = 0.2
 # Moves that calibration may weigh in all, and rounds that it may spend without gain.
 _WORK, _PATIENCE = 2**29, 25
 
@@ -25,39 +29,39 @@ class Calibrated(NamedTuple):
     bridge: Bridge
     forward: Direction
     terminal_tv: float
-    load: float
+    misfit: Misfit
 
 
 def calibrate(training: Training, state: PolicyState, tol: float) -> Calibrated:
-    """Update only the scalings and tolls, from populations that are all but free of noise."""
+    """Update only the scalings and multipliers, from populations that are all but free of noise."""
     problem, particles = training.problem, training.sizes.judging_particles
-    forward, tolls = training.forward_at(state), training.tolls
+    forward, multipliers = training.forward_at(state)
     forward.scalings = Scalings.starting_at(forward.scalings.log_scaling)
     best, least_error, work, last_gain = None, math.inf, 0.0, 0
     for attempt in range(200):
         # One seed throughout, so that what noise remains does not change from round to round.
         population = forward.roll_out(particles, 0)
-        miss = total_variation(population.arrived.double(), problem.target)
-        scalings = forward.scalings.log_scaling
-        prices = [] if tolls is None else tolls.state(forward.walk)
-        load = 0.0 if tolls is None else tolls.update(forward, population, 1.0)
-        error = max(miss / tol, (load - 1) / LOAD_TOLERANCE / 2)
+        miss = total_variation(population.arrived.double(), training.target)
+        scalings, charges = forward.scalings.log_scaling, multipliers.charges
+        misfit = multipliers.update(Usages(problem, forward.policy(), population), 1.0)
+        worst = max(miss, misfit.miss, _MISPRICING * misfit.mispricing)
+        error = max(worst / tol, (misfit.load - 1) / LOAD_TOLERANCE / 2)
         if error < 0.95 * least_error:
             last_gain = attempt
         if best is None or error < least_error:
-            best, least_error = (scalings, prices, miss, load), error
+            best, least_error = (scalings, charges, miss, misfit), error
         work += len(population.mass) * problem.walk.num_slots / problem.num_nodes
         spent = attempt >= 5 and work > (_WORK if least_error > 0.3 else _WORK / 16)
         if error < _AIM or spent or attempt - last_gain > _PATIENCE:
             break
+        forward.charge(multipliers)
         if forward.wanted is not None:
             arrived = population.arrived[forward.ends].double()
             forward.scalings.update(forward.wanted, arrived, 1 / particles, 1.0)
     assert best is not None
-    forward.scalings.log_scaling, prices, miss, load = best
-    if tolls is not None:
-        forward.walk = tolls.walk_with(forward.walk, prices)
-    return Calibrated(Bridge(problem, forward.policy()), forward, miss, load)
+    forward.scalings.log_scaling, multipliers.charges, miss, misfit = best
+    forward.charge(multipliers)
+    return Calibrated(training.bridge(forward, multipliers), forward, miss, misfit)
 
 
 @torch.no_grad()
@@ -65,11 +69,15 @@ def unmet_tolerances(
     training: Training, calibrated: Calibrated, history: History, tol: float
 ) -> list[str]:
     """The figures by which the bridge has not converged."""
-    faults = []
+    faults, misfit = [], calibrated.misfit
     if not calibrated.terminal_tv <= tol:
         faults.append(f"terminal TV is {calibrated.terminal_tv:.3g}, above tol={tol:g}")
-    if calibrated.load > 1 + LOAD_TOLERANCE:
-        faults.append(f"an edge carries {calibrated.load:.3g} times its capacity")
+    if not misfit.miss <= tol:
+        faults.append(f"a marginal on the way is off by a TV of {misfit.miss:.3g}")
+    if misfit.load > 1 + LOAD_TOLERANCE:
+        faults.append(f"an edge or a node carries {misfit.load:.3g} times its capacity")
+    if not misfit.mispricing <= _GAP_TOLERANCE:
+        faults.append(f"the prices paid are off those of the usage by {misfit.mispricing:.0%}")
     if history.best is None:
         faults.append(f"not one epoch has ended, and terminal TV is {calibrated.terminal_tv:.3g}")
         return faults

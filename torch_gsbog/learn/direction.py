@@ -1,5 +1,6 @@
 """One direction of the bridge. The backward one is the same thing on the reversed walk."""
 
+import copy
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import astuple
@@ -8,12 +9,13 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torch_gsbog.learn.multipliers import Charger, Multipliers
 from torch_gsbog.learn.prior.columns import Prior
-from torch_gsbog.learn.scalings import Scalings, first_scalings
+from torch_gsbog.learn.scalings import Scalings, first_scalings, prior_kernel
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import FactoredPotential
 from torch_gsbog.ops.push import Population, push
-from torch_gsbog.ops.segments import segment_logsumexp
+from torch_gsbog.ops.segments import segment_logsumexp, segment_sum
 from torch_gsbog.ops.walk import Walk
 
 Result = TypeVar("Result")
@@ -35,6 +37,8 @@ class Direction:
         self, walk: Walk, prior: Prior, start: Tensor, end: Tensor | None, ends: Tensor, rank: int
     ) -> None:
         self.walk, self.prior, self.ends = walk, prior, ends
+        self._plain = walk
+        self._charger: Charger | None = None
         self.start_from(start)
         self.wanted = None if end is None else end[ends]
         width = rank + len(prior.column_group)
@@ -49,22 +53,49 @@ class Direction:
         self.starts = mass.nonzero().squeeze(1)
         self.start_mass = mass[self.starts] / mass.sum()
 
+    def twin(self) -> "Direction":
+        """A copy that will charge a walk of its own."""
+        twin = copy.copy(self)
+        twin._charger = None
+        return twin
+
+    def charge(self, multipliers: Multipliers, backward: bool = False) -> None:
+        if multipliers:
+            self._charger = self._charger or Charger(self._plain, multipliers, backward)
+            self.walk = self._charger.walk(multipliers)
+
+    def guess_arrivals(self, cost: Tensor) -> Tensor:
+        """Where the prior alone would leave the mass at a free end with this further cost, [N]."""
+        group, node = self.prior.terminal_group, self.ends % len(cost)
+        log_kernel = prior_kernel(self.prior, self.starts) + self._group_mean(-cost[node])
+        share = -cost[node] - segment_logsumexp(-cost[node], group, log_kernel.size(1))[group]
+        arrived = (self.start_mass @ log_kernel.softmax(1))[group] * share.exp()
+        return segment_sum(arrived, node, len(cost))
+
     def policy(self) -> Policy:
         """The current policy. It shares the tables that training goes on to change."""
         prior, scaling = self.prior, self.scalings.log_scaling
-        size = torch.bincount(prior.terminal_group)
-        group_mean = segment_logsumexp(scaling, prior.terminal_group, len(size)) - size.log()
-        if self.wanted is not None:
+        last_cost = self.walk.node_cost_at(self.walk.steps)[self.ends]
+        if self.wanted is None:
+            # The prior knows the fixed cost there, and passes the multipliers on at once.
+            weight = self._group_mean(
+                self._plain.node_cost_at(self.walk.steps)[self.ends] - last_cost
+            )
+        else:
             # A cost on the last level changes nothing when the mass that ends there is fixed.
-            scaling = scaling + self.walk.node_cost_at(self.walk.steps)[self.ends]
+            weight, scaling = self._group_mean(scaling), scaling + last_cost
         terminal = scaling.new_full(
             (self.walk.num_nodes,), _FLAT_FLOOR if prior.is_flat else -torch.inf
         ).index_copy_(0, self.ends, scaling)
-        weight = group_mean[prior.column_group]
+        weight = weight[prior.column_group]
         potential = FactoredPotential(
             terminal, weight, prior.hops, prior.offset, prior.reach, self.coefficients, self.basis
         )
         return Policy(self.walk, potential)
+
+    def _group_mean(self, log_weight: Tensor) -> Tensor:
+        size = torch.bincount(self.prior.terminal_group)
+        return segment_logsumexp(log_weight, self.prior.terminal_group, len(size)) - size.log()
 
     def roll_out(self, particles: int, seed: int) -> Population:
         return push(self.policy(), self.starts, self.start_mass, particles, seed)

@@ -1,30 +1,18 @@
-"""Edge flows of a population, and the figures that training watches."""
+"""The figures that training watches, from a population and at the cost of its cells."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from torch_gsbog.bridge.summary import expectation
-from torch_gsbog.learn.density import dense_level
-from torch_gsbog.learn.direction import Direction
+from torch_gsbog.costs import UsageCost
+from torch_gsbog.learn.training import Training
+from torch_gsbog.learn.usage import Usages, Used, dense_level, flows_by_step
 from torch_gsbog.metrics import total_variation
 from torch_gsbog.ops.push import Population
-from torch_gsbog.problem import Problem
-
-
-class Flows(NamedTuple):
-    """The moves out of one level's cells."""
-
-    slot: Tensor
-    flow: Tensor
-    log_prob: Tensor
 
 
 class Figures(NamedTuple):
-    """Estimates from a large population, at the cost of the cells that it touches."""
-
     terminal_tv: float
     objective: float
     kl: float
@@ -33,32 +21,39 @@ class Figures(NamedTuple):
     balanced_objective: float
 
 
-def flows_by_step(direction: Direction, population: Population) -> Iterator[Flows]:
-    policy, node = direction.policy(), population.cells.node.long()
-    for step, span in enumerate(population.cells.spans()[:-1]):
-        choices = policy.choices(step, node[span])
-        flow = population.mass[span][choices.owner] * choices.log_prob.exp()
-        yield Flows(choices.slot, flow, choices.log_prob)
-
-
-def estimate_figures(problem: Problem, forward: Direction, population: Population) -> Figures:
-    walk, terms, dt = problem.walk, problem.terms, problem.dt
+def estimate_figures(training: Training, population: Population) -> Figures:
+    problem, walk, forward = training.problem, training.own_walk, training.forward
+    terms, dt, policy = problem.terms, problem.dt, forward.policy()
     node, mass, spans = population.cells.node.long(), population.mass, population.cells.spans()
     arrived = population.arrived.double() / population.arrived.sum()
     objective = expectation(arrived, walk.node_cost_at(walk.steps))
-    reference, kl = problem.move_probabilities().detach(), 0.0
-    for step, (slot, flow, log_prob) in enumerate(flows_by_step(forward, population)):
-        kl += expectation(flow, log_prob - reference[walk.move[slot]].log())
+    log_reference, kl = training.log_reference(), 0.0
+    for step, (slot, flow, log_prob) in enumerate(flows_by_step(policy, population)):
+        kl += expectation(flow, log_prob - log_reference[walk.move[slot]])
         objective += expectation(flow, log_prob - walk.log_weight_at(step)[slot])
         objective += expectation(mass[spans[step]], walk.node_cost_at(step)[node[spans[step]]])
         if terms.functions:
-            marginal = dense_level(population, spans[step], walk.num_nodes)
+            marginal = dense_level(problem, population, spans[step])
             objective += dt * expectation(marginal, terms.function_cost(step * dt, marginal))
-    crowd = mass * terms.crowdable[node]
-    objective += 0.5 * terms.congestion * dt * crowd[: spans[-1].start].square().sum().item()
+    usages = Usages(problem, policy, population)
+    objective += sum(_value(term, usages.of(term)) for term in terms.convex if not term.is_limit)
     shortfall = 0.0
     if forward.wanted is not None:
         missing = forward.wanted - arrived[forward.ends]
         shortfall = torch.dot(missing, forward.scalings.log_scaling).item()
-    miss = total_variation(arrived, problem.target)
-    return Figures(miss, objective, kl, crowd.max().item(), objective + shortfall)
+    keys, density = usages.on("node")
+    peak = (density * terms.crowdable[keys % problem.num_nodes]).max().item()
+    miss = total_variation(arrived, training.target)
+    return Figures(miss, objective, kl, peak, objective + shortfall)
+
+
+def _value(term: UsageCost, used: Used) -> float:
+    """A cost, less the base price that the problem's walk has already charged."""
+    if term.always is not None:
+        return term.cost(used.at(term.always)[0], term.index(term.always)).sum().item()
+    (keys, usage), index = used, term.index(used.keys)
+    value = term.cost(usage, index) - term.cost(0 * usage, index)
+    if term.base is not None:
+        row = (keys // term.width - term.times.start) % len(term.base)
+        value -= usage * term.base[row, keys % term.width]
+    return term.idle_value() + value.sum().item()

@@ -32,11 +32,16 @@ class History:
         sizes = training.sizes
         particles = min(_JUDGING_FACTOR * sizes.particles, sizes.judging_particles)
         population = training.forward.roll_out(particles, distributed.own_rank())
-        figures = estimate_figures(training.problem, training.forward, population)
+        figures = estimate_figures(training, population)
         shared = distributed.mean_over_ranks(torch.tensor(figures, dtype=torch.float64))
         figures = Figures(*shared.tolist())
         miss = figures.terminal_tv
-        schedule.end_epoch(td + path, figures.balanced_objective, figures.kl, miss < _NEAR_TARGET)
+        misfit = training.misfit
+        residual, balanced = (
+            td + path + misfit.pending,
+            figures.balanced_objective + misfit.violation,
+        )
+        schedule.end_epoch(residual, balanced, figures.kl, max(miss, misfit.miss) < _NEAR_TARGET)
         self.figures = {
             "terminal_tv": miss,
             "objective": figures.objective,
@@ -45,6 +50,6 @@ class History:
             "estimated_gap": path,
         }
         # The objective alone would favour a policy that misses the target or ignores a price.
-        score = td + path + miss * max(figures.kl, 1)
+        score = residual + miss * max(figures.kl, 1)
         if self.best is None or schedule.finished or score <= self.best_score:
             self.best, self.best_score, self.best_gap = training.policy_state(), score, path

@@ -16,7 +16,7 @@ class Run:
 
     def __init__(self, training: Training, tol: float, patience: int) -> None:
         self.training, self.problem, self._tol = training, training.problem, tol
-        self._patience = patience
+        self._patience, self.fingerprint = patience, _fingerprint(training)
         self.restart()
 
     def restart(self, schedule: Schedule | None = None, history: History | None = None) -> None:
@@ -50,3 +50,22 @@ class Run:
                 ConvergenceWarning,
                 stacklevel=2,
             )
+
+
+@torch.no_grad()
+def _fingerprint(training: Training) -> torch.Tensor:
+    """A few sums that change with any of the problem's masses and costs."""
+    problem, walk = training.problem, training.fixed_walk
+
+    def folded(values: torch.Tensor) -> float:
+        values = values.flatten().nan_to_num(0, 1, -1).asinh()
+        return (values @ torch.linspace(1, 2, len(values)).to(values)).item()
+
+    convex = 0.0
+    for term in problem.terms.convex:
+        index = term.index_at(term.times.start)
+        half = torch.full_like(index, 0.5, dtype=torch.float64)
+        convex += (1 + term.times.start) * folded(term.adjust(0 * half, half, index, 1.0))
+    ends = [folded(mass) for mass in (problem.source, training.target) if mass is not None]
+    sums = [sum(ends), folded(walk.log_weight), folded(walk.node_cost), convex]
+    return torch.tensor(sums, dtype=torch.float64)

@@ -15,8 +15,8 @@ _LEAST_GAIN, _MOST_GAIN = 0.05, 50.0
 _GAIN_WITHIN_COLUMN = 0.3
 
 
-def first_scalings(prior: Prior, starts: Tensor, start_mass: Tensor, wanted: Tensor) -> Tensor:
-    """The scalings that would be right if the prior were the whole potential."""
+def prior_kernel(prior: Prior, starts: Tensor) -> Tensor:
+    """The prior's log weight from each start to each group of terminals."""
     groups = int(prior.terminal_group.max()) + 1
     columns = prior.reach[0][prior.hops[starts]]
     if len(prior.offset):
@@ -25,8 +25,13 @@ def first_scalings(prior: Prior, starts: Tensor, start_mass: Tensor, wanted: Ten
     # The prior may see no way where there is one; a very poor one then stands in for it.
     finite = log_kernel.isfinite()
     unseen = ~finite.any(0) | ~finite.any(1, keepdim=True)
-    log_kernel = log_kernel.masked_fill(unseen, log_kernel.nan_to_num(neginf=0).min() - 10)
-    group_mass = segment_sum(wanted, prior.terminal_group, groups)
+    return log_kernel.masked_fill(unseen, log_kernel.nan_to_num(neginf=0).min() - 10)
+
+
+def first_scalings(prior: Prior, starts: Tensor, start_mass: Tensor, wanted: Tensor) -> Tensor:
+    """The scalings that would be right if the prior were the whole potential."""
+    log_kernel = prior_kernel(prior, starts)
+    group_mass = segment_sum(wanted, prior.terminal_group, log_kernel.size(1))
     scaling = fit_scaling(log_kernel, start_mass, group_mass, tol=1e-5).scaling
     size = torch.bincount(prior.terminal_group)
     return (scaling + (size / group_mass).log())[prior.terminal_group] + wanted.log()

@@ -23,8 +23,8 @@ class Sizes(NamedTuple):
 
 
 def default_sizes(problem: Problem) -> Sizes:
-    nodes, steps, terms = problem.num_nodes, problem.steps, problem.terms
-    moves_per_particle = steps * problem.walk.num_slots / nodes
+    nodes, steps, terms = problem.source.numel(), problem.steps, problem.terms
+    moves_per_particle = steps * problem.walk.num_slots / problem.num_nodes
     ends = [mass for mass in (problem.source, problem.target) if mass is not None]
     terminals = max(int(mass.count_nonzero()) for mass in ends)
 

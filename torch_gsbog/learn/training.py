@@ -8,16 +8,18 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from torch_gsbog.bridge import Bridge
 from torch_gsbog.learn import distributed
-from torch_gsbog.learn.density import prices
+from torch_gsbog.learn.commodities import copies, split
 from torch_gsbog.learn.direction import Direction, in_both_directions
 from torch_gsbog.learn.losses import weighted_losses, with_gradients
+from torch_gsbog.learn.multipliers import Misfit, Multipliers
 from torch_gsbog.learn.prior import walks
 from torch_gsbog.learn.prior.columns import build_prior, flat_prior
 from torch_gsbog.learn.rollouts import Rollouts, evaluate, reach_of
 from torch_gsbog.learn.schedule import Schedule
 from torch_gsbog.learn.sizes import Sizes
-from torch_gsbog.learn.tolls import Tolls, mirror_tolls, with_room_for_tolls
+from torch_gsbog.learn.usage import Usages, follows_density, prices
 from torch_gsbog.ops.cells import unite
 from torch_gsbog.ops.losses import Batch
 from torch_gsbog.ops.push import Population
@@ -25,11 +27,11 @@ from torch_gsbog.ops.segments import expand_rows
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
-PolicyState = dict[str, list[Tensor]]
+PolicyState = dict[str, Any]
 Batches = tuple[Batch, Batch]
 
-# Tolls move once in so many iterations, which gives the network time to answer.
-_TOLL_PERIOD = 4
+# Multipliers move once in so many iterations, which gives the network time to answer.
+_MULTIPLIER_PERIOD = 4
 # Below this many moves in a population, a second thread costs more than it saves.
 _WORTH_A_THREAD = 2**15
 # A cell that holds more particles than this was reached by more than one draw.
@@ -48,20 +50,26 @@ class Training:
     """The state of a run that is not in the network's weights."""
 
     @torch.no_grad()
-    def __init__(self, problem: Problem, neighbours: csr_array, sizes: Sizes, prior: bool) -> None:
+    def __init__(
+        self, problem: Problem, neighbours: csr_array, sizes: Sizes, prior: bool, walk: Walk | None
+    ) -> None:
+        """`walk` stands in for the problem's, with whatever is known of its functions."""
         self.problem, self.sizes = problem, sizes
         self.seed = int(torch.randint(2**40, ()))
-        moves = problem.steps * problem.walk.num_slots * min(sizes.particles / problem.num_nodes, 1)
-        self._threaded = moves > _WORTH_A_THREAD
+        self.count = len(problem.commodities)
+        self.own_walk = copies(problem.walk, self.count)
+        share = min(sizes.particles / self.own_walk.num_nodes, 1)
+        self._threaded = problem.steps * self.own_walk.num_slots * share > _WORTH_A_THREAD
 
-        walk, self._known_prices = problem.walk, walks.typical_function_costs(problem)
-        if self._known_prices is not None:
-            walk = walks.with_node_costs(walk, self._known_prices)
-        walk = walks.with_passing_obstacles_closed(walk, problem.source, problem.target)
-        self.tolls = None if problem.flow_limit is None else Tolls(walk, problem.flow_limit)
-        if self.tolls is not None:
-            walk = with_room_for_tolls(walk)
-        log_prob = problem.move_probabilities().log()
+        self._known_prices = walks.typical_function_costs(problem)
+        if walk is None and self._known_prices is not None:
+            walk = walks.with_node_costs(problem.walk, self._known_prices)
+        self.fixed_walk = walk = problem.walk if walk is None else walk
+        source = problem.source.detach().flatten()
+        self.target = target = None if problem.target is None else problem.target.detach().flatten()
+        walk = self.own_walk if walk is problem.walk else copies(walk, self.count)
+        walk = walks.with_passing_obstacles_closed(walk, source, target)
+        log_prob = self.log_reference()
 
         def direction(walk: Walk, start: Tensor, end: Tensor | None) -> Direction:
             allowed = walk.node_cost_at(walk.steps) < torch.inf if end is None else end
@@ -71,12 +79,26 @@ class Training:
             known = build_prior(walk, log_prob[walk.move], ends, neighbours, end is None)
             return Direction(walks.without_traps(walk, ends), known, start, end, ends, sizes.rank)
 
-        source = problem.source.detach()
-        target = None if problem.target is None else problem.target.detach()
+        self.multipliers, self.misfit = Multipliers(problem), Misfit()
         self.forward = direction(walk, source, target)
+        if target is None and prior:
+            self.multipliers.balance_end(self.forward.guess_arrivals)
+        self.forward.charge(self.multipliers)
         if target is None:
             target = self.forward.roll_out(sizes.judging_particles, 0).arrived.double()
         self.backward = direction(walk.reverse(), target, source)
+        self.backward.charge(self.multipliers, backward=True)
+
+    def log_reference(self) -> Tensor:
+        """The reference's log probability of each move, in every commodity's copy."""
+        parts = (
+            self.problem.move_probabilities().detach().log().tensor_split([self.problem.num_edges])
+        )
+        return torch.cat([part.repeat(self.count) for part in parts])
+
+    def bridge(self, forward: Direction, multipliers: Multipliers) -> Bridge:
+        policy = split(self.problem, forward.policy())
+        return Bridge(self.problem, policy, multipliers=multipliers.for_bridge())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Training":
         # The problem never changes, and may hold tensors with gradients, which cannot be copied.
@@ -111,16 +133,19 @@ class Training:
         """The cells of both directions, priced by the forward particles of all ranks."""
         problem = self.problem
         cells, ahead_mass, back_mass = unite(
-            ahead.cells, ahead.mass, back.cells.reverse(), back.mass, problem.num_nodes
+            ahead.cells, ahead.mass, back.cells.reverse(), back.mass, len(ahead.arrived)
         )
         price = torch.zeros_like(ahead_mass)
-        if problem.terms.depends_on_density:
-            everyone = distributed.whole_population(ahead)
+        follows = problem.terms.functions or any(map(follows_density, problem.terms.convex))
+        due = self.multipliers and schedule.iteration % _MULTIPLIER_PERIOD == 0
+        everyone = distributed.whole_population(ahead) if follows or due else ahead
+        if follows:
             density = ahead_mass if everyone is ahead else distributed.mass_at(cells, everyone)
             price = prices(problem, cells, density, everyone, self._known_prices)
-        if self.tolls is not None and schedule.iteration % _TOLL_PERIOD == 0:
-            self.tolls.update(self.forward, distributed.whole_population(ahead), schedule.step_size)
-            mirror_tolls(self.forward.walk, self.backward.walk)
+        if due:
+            usages = Usages(problem, self.forward.policy(), everyone)
+            self.misfit = self.multipliers.update(usages, schedule.step_size)
+            self._charge()
         weight = (ahead_mass + back_mass) / 2
         return (
             Batch(cells, back_mass, weight, price),
@@ -225,20 +250,20 @@ class Training:
 
     def policy_state(self) -> PolicyState:
         """A copy of the forward policy's state."""
-        tolls = [] if self.tolls is None else self.tolls.state(self.forward.walk)
-        return {"direction": self.forward.state(), "tolls": tolls}
+        return {"direction": self.forward.state(), "multipliers": self.multipliers.state()}
 
-    def forward_at(self, state: PolicyState) -> Direction:
+    def forward_at(self, state: PolicyState) -> tuple[Direction, Multipliers]:
         """The forward direction as it was, sharing nothing that training changes."""
-        forward = copy.copy(self.forward)
+        forward, multipliers = self.forward.twin(), Multipliers(self.problem)
         forward.restore(state["direction"])
-        if self.tolls is not None:
-            forward.walk = self.tolls.walk_with(forward.walk, state["tolls"])
-        return forward
+        multipliers.restore(state["multipliers"])
+        forward.charge(multipliers)
+        return forward, multipliers
 
     def state(self) -> dict[str, Any]:
         return {
             "seed": self.seed,
+            "misfit": list(self.misfit),
             "forward": self.policy_state(),
             "backward": self.backward.state(),
             "backward_start": [self.backward.starts, self.backward.start_mass],
@@ -251,9 +276,13 @@ class Training:
                 f"The saved potentials have {saved} coefficients a node, and these {self.widths}. "
                 "Use the same rank, prior and potential, and the same fixed costs."
             )
-        self.seed, self.forward = state["seed"], self.forward_at(state["forward"])
+        self.seed, self.misfit = state["seed"], Misfit(*state["misfit"])
+        self.forward, self.multipliers = self.forward_at(state["forward"])
         self.backward.restore(state["backward"])
         start = (tensor.to(self.forward.walk.device) for tensor in state["backward_start"])
         self.backward.starts, self.backward.start_mass = start
-        if self.tolls is not None:
-            mirror_tolls(self.forward.walk, self.backward.walk)
+        self._charge()
+
+    def _charge(self) -> None:
+        self.forward.charge(self.multipliers)
+        self.backward.charge(self.multipliers, backward=True)

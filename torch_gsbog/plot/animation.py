@@ -9,8 +9,8 @@ from PIL import Image
 from torch import Tensor
 
 from torch_gsbog.bridge import Bridge
+from torch_gsbog.bridge.push import push_source
 from torch_gsbog.bridge.storage_file import FilePath, replacing
-from torch_gsbog.bridge.summary import push_source
 from torch_gsbog.plot import style
 from torch_gsbog.plot.layout import positions
 from torch_gsbog.plot.maps import draw_key, draw_roads, draw_terminals

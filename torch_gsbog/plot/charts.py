@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torch_gsbog.bridge import Bridge
-from torch_gsbog.bridge.summary import push_source
+from torch_gsbog.bridge.push import push_source
 from torch_gsbog.plot import style
 from torch_gsbog.problem.checks import as_count
 

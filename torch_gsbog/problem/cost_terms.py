@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torch_gsbog.checks import refuse
-from torch_gsbog.costs import Congestion, Cost, CostFunction, UsageCost
+from torch_gsbog.costs import Cost, CostFunction, UsageCost
 from torch_gsbog.costs.base import Setting
 from torch_gsbog.costs.limits import Limit
 from torch_gsbog.costs.linear import LinearCost, refuse_undefined
@@ -45,14 +45,6 @@ class CostTerms:
         """The most that the limits allow of one usage, in shares of all mass, [N or E]."""
         shares = [term.most.detach() / term.scale for term in self.limits(on)]
         return torch.stack(shares).amin(0) if shares else None
-
-    @property
-    def congestion(self) -> float:  # TEMPORARY
-        return sum(term.weight for term in self.convex if isinstance(term, Congestion))
-
-    @property
-    def units(self) -> float | None:  # TEMPORARY
-        return max((term.units or 0 for term in self.limits("edge")), default=None)
 
     def function_cost(self, time: float, marginal: Tensor) -> Tensor:
         """The user's own functions, summed: a cost per unit of time, [N]."""

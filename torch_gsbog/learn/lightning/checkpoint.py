@@ -12,21 +12,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gsbog.bridge import Bridge
-from torch_gsbog.bridge.storage_problem import pack_problem
+from torch_gsbog.bridge.storage_problem import pack_problem, unpack_problem
 from torch_gsbog.learn.history import History
+from torch_gsbog.learn.multipliers import Misfit, stored_name
 from torch_gsbog.learn.run import Run
 from torch_gsbog.learn.schedule import Schedule
+from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
 KEY, _VERSION = "torch_gsbog", 2
+_COSTS = "log_weight", "weight_row", "node_cost", "cost_row"
 
 
 def pack(run: Run, checksum: int, learning_rate: float) -> dict[str, Any]:
-    training = run.training
+    training, terms = run.training, run.problem.terms
+    # A cost that is code is saved as what it charges now, which is not what training took as known.
+    has_code = training.fixed_walk is not run.problem.walk
+    has_code |= not all(term.is_storable for term in terms.convex)
     return {
         "version": _VERSION,
-        "problem": pack_problem(Bridge(run.problem, training.forward.policy())),
+        "problem": pack_problem(training.bridge(training.forward, training.multipliers)),
+        "fingerprint": run.fingerprint,
+        "walk": {name: getattr(training.fixed_walk, name) for name in _COSTS} if has_code else None,
         "sizes": training.sizes._asdict(),
         "training": training.state(),
         "schedule": asdict(run.schedule),
@@ -36,14 +43,26 @@ def pack(run: Run, checksum: int, learning_rate: float) -> dict[str, Any]:
     }
 
 
+def saved_walk(saved: dict[str, Any], problem: Problem) -> Walk | None:
+    """The walk that training ran on, if it was not that of the saved problem."""
+    costs = saved["walk"] or {}
+    return problem.walk._replace(**{k: v.cpu() for k, v in costs.items()}) if costs else None
+
+
 def restore(run: Run, saved: dict[str, Any], problem: Problem) -> None:
     """Put `run` where the saved one, which was of `problem`, stood."""
     if _outline(problem) != _outline(run.problem):
         raise ValueError(
             f"The checkpoint is of {problem}, which differs from {run.problem} in its size, "
-            "capacities, sources or targets. Resume with the same problem, or train afresh."
+            "sources or targets. Resume with the same problem, or train afresh."
         )
     run.training.restore(saved["training"])
+    if saved["fingerprint"] is not None and not torch.allclose(
+        saved["fingerprint"].cpu(), run.fingerprint, 1e-9
+    ):
+        # Other masses or costs: what was best, and converged, is now only a place to start.
+        run.restart()
+        return
     history = History(**saved["history"] | {"terms": list(saved["history"]["terms"])})
     run.restart(Schedule(**saved["schedule"] | {"budget": run.training.sizes.iterations}), history)
 
@@ -63,7 +82,12 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
     if checkpoint.get(KEY, {}).get("version") != 1:
         return
     checkpoint[KEY] = saved = checkpoint[KEY] | {"version": 2}
-    saved["history"] = saved.pop("record")
+    problem = unpack_problem(saved["problem"])
+    saved["history"] = history = dict(saved.pop("record"))
+    history["best"] = history["best"] and _with_multipliers(history["best"], problem)
+    forward = _with_multipliers(saved["training"]["forward"], problem)
+    saved["training"] = saved["training"] | {"forward": forward, "misfit": list(Misfit())}
+    saved["fingerprint"] = saved["walk"] = None
     saved["schedule"] = schedule = dict(saved["schedule"])
     schedule["plateau_factor"] = schedule.pop("plateau_pace")
     saved["checksum"] = checksum(checkpoint["state_dict"])
@@ -71,6 +95,17 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
     # The schedule's factor used to stay in the optimiser between steps.
     for group in _groups(checkpoint):
         group["lr"] = group.pop("initial_lr", group["lr"])
+
+
+def _with_multipliers(state: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """Version 1 kept the steps, slots and log weights of the moves that `Capacity` tolled."""
+    multipliers, walk = {}, problem.walk
+    for term in problem.terms.limits("edge"):
+        step, slot, tolled = (part.cpu() for part in state["tolls"])
+        keys, order = (step * term.width + walk.move[slot]).sort()
+        tolls = walk.log_weight[walk.weight_row[step], slot] - tolled
+        multipliers[stored_name(term.name, term)] = [keys, tolls[order], 0 * tolls]
+    return {"direction": state["direction"], "multipliers": multipliers}
 
 
 def require_readable(saved: dict[str, Any]) -> None:
@@ -97,7 +132,7 @@ def _groups(checkpoint: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _outline(problem: Problem) -> tuple[Any, ...]:
     def support(mass: Tensor | None) -> list[int] | None:
-        return None if mass is None else mass.nonzero().flatten().tolist()
+        return None if mass is None else mass.nonzero().tolist()
 
-    size = problem.num_nodes, problem.num_edges, problem.steps, problem.flow_limit is None
+    size = problem.num_nodes, problem.num_edges, problem.steps, problem.source.shape
     return *size, support(problem.source), support(problem.target)

@@ -27,4 +27,6 @@ def require_problem(problem: object) -> Problem:
             f"GSBoG needs a Problem, but got {problem!r:.80}. Call GSBoG().fit(problem), or "
             "trainer.fit(model, datamodule=ProblemDataModule(problem))."
         )
+    if problem.batch is not None:
+        raise ValueError("GSBoG takes no per_graph problem. Use solve(), or one Problem a graph.")
     return problem

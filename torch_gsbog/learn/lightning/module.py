@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_gsbog.bridge import Bridge
+from torch_gsbog.checks import as_count, as_number
 from torch_gsbog.learn import distributed
+from torch_gsbog.learn.commodities import copies
 from torch_gsbog.learn.lightning.data import require_problem
 from torch_gsbog.learn.lightning.scheduled import Scheduled
 from torch_gsbog.learn.lightning.trainer import require_supported, train
@@ -20,8 +22,8 @@ from torch_gsbog.learn.rollouts import Rollouts
 from torch_gsbog.learn.run import Run
 from torch_gsbog.learn.sizes import Sizes, default_sizes
 from torch_gsbog.learn.training import Batches, Output, Training
+from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.checks import as_count, as_number
 
 _LOSSES = "ipf_loss", "td_loss", "path_loss"
 # Below this many nodes, finding the visited part costs more than running on all of them.
@@ -175,16 +177,16 @@ class GSBoG(Scheduled):
             terms = torch.stack([all_three(forward), all_three(backward)])
         return torch.stack(list(parts.values())).sum(), parts, terms
 
-    def _build(self, problem: Problem, sizes: Sizes | None = None) -> Run:
+    def _build(self, problem: Problem, sizes: Sizes | None = None, walk: Walk | None = None) -> Run:
         sizes = (sizes or default_sizes(problem))._replace(**self._sizes)
-        neighbours = undirected(problem.walk)
         if self.potential is not None:
             # Kernels read its values as coefficients on a time basis of one function a step.
-            protocol.require_room(problem.steps, problem.num_nodes)
+            protocol.require_room(problem.steps, problem.source.numel())
             sizes = sizes._replace(rank=problem.steps)
-        training = Training(problem, neighbours, sizes, self._prior)
+        neighbours = undirected(copies(problem.walk, len(problem.commodities)))
+        training = Training(problem, neighbours, sizes, self._prior, walk)
         if self.potential is None:
-            x, width = node_features(problem.data), sum(training.widths)
+            x, width = node_features(problem.data, training.count), sum(training.widths)
             self.network: PyramidNetwork | UserNetwork = (
                 UserNetwork(self._user_layers[0], neighbours, x, width)
                 if self._user_layers
@@ -198,7 +200,7 @@ class GSBoG(Scheduled):
     def _is_local(self) -> bool:
         # Ranks visit different nodes, and NCCL cannot add sparse gradients.
         whole = self._user_layers or self.potential is not None or distributed.world_size() > 1
-        return not whole and self._run.problem.num_nodes >= _LOCAL_FROM
+        return not whole and self._run.problem.source.numel() >= _LOCAL_FROM
 
     def _potentials(self, batches: Batches | None, nodes: Tensor | None = None) -> Output:
         """Both potentials' factors, for the losses on `batches` or else for `nodes`."""
@@ -214,7 +216,7 @@ class GSBoG(Scheduled):
 
     @torch.no_grad()
     def _refresh(self) -> None:
-        every = torch.arange(self._run.problem.num_nodes, device=self._run.problem.walk.device)
+        every = torch.arange(self._run.problem.source.numel(), device=self._run.problem.walk.device)
         for nodes in every.split(2**17) if self._is_local else [None]:
             self._run.training.adopt(self._potentials(None, nodes))
 

@@ -9,6 +9,7 @@ from torch_gsbog.bridge.storage_problem import unpack_problem
 from torch_gsbog.learn.lightning import checkpoint as saving
 from torch_gsbog.learn.run import Run
 from torch_gsbog.learn.sizes import Sizes
+from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
 
@@ -46,7 +47,7 @@ class Resumable(LightningModule):
             raise RuntimeError("This GSBoG has no problem yet. Call fit(problem) first.")
         return self._started
 
-    def _build(self, problem: Problem, sizes: Sizes | None = None) -> Run:
+    def _build(self, problem: Problem, sizes: Sizes | None = None, walk: Walk | None = None) -> Run:
         """Make the layers for `problem`, and return a new run."""
         raise NotImplementedError
 
@@ -81,7 +82,10 @@ class Resumable(LightningModule):
         saving.require_readable(saved)
         problem = unpack_problem(saved["problem"])
         if self._started is None:
-            self._started = self._build(problem, Sizes(**saved["sizes"]))
+            walk = saving.saved_walk(saved, problem)
+            self._started = run = self._build(problem, Sizes(**saved["sizes"]), walk)
+            if saved["fingerprint"] is not None:
+                run.fingerprint = saved["fingerprint"].cpu()
         saving.restore(self._run, saved, problem)
         self._checksum = saved["checksum"]
 

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding
 from torch_geometric.data import Data
 
+from torch_gsbog.checks import refuse
 from torch_gsbog.learn.potential.message_passing import Adjacency, Averaging, restrict
 from torch_gsbog.learn.prior.neighbours import clusters
-from torch_gsbog.problem.checks import refuse
 
 # Each coarser graph has this many times fewer nodes.
 _COARSENING, _COARSE_GRAPHS = 5, 3
@@ -19,14 +19,15 @@ _COARSENING, _COARSE_GRAPHS = 5, 3
 _EMBEDDING_WIDTH, _EMBEDDING_SCALE = 32, 0.3
 
 
-def node_features(data: Data) -> Tensor | None:
-    """`data.x` with each column centred and scaled, [N, features]."""
+def node_features(data: Data, copies: int = 1) -> Tensor | None:
+    """`data.x` with each column centred and scaled, [copies · N, features]."""
     if not isinstance(data.x, Tensor) or data.x.numel() == 0:
         return None
     if len(data.x) != data.num_nodes:
         raise ValueError(f"data.x has {len(data.x)} rows. Give it one a node: {data.num_nodes}.")
     x = data.x.detach().to_dense().reshape(data.num_nodes, -1).double()
     refuse("data.x", x, ~x.isfinite(), "Features must be finite: fill it in, or delete data.x.")
+    x = x.repeat(copies, 1)
     return ((x - x.mean(0)) / x.std(0, correction=0).clamp(min=1e-12)).to(torch.get_default_dtype())
 
 

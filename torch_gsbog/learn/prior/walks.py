@@ -19,7 +19,7 @@ def typical_function_costs(problem: Problem) -> Tensor | None:
     """
     if not problem.terms.functions or problem.steps * problem.num_nodes > _SMALL_TABLE:
         return None
-    even = torch.full_like(problem.source, 1 / problem.num_nodes)
+    even = problem.walk.node_cost.new_full((problem.num_nodes,), 1 / problem.num_nodes)
     costs = [problem.terms.function_cost(k * problem.dt, even) for k in range(problem.steps)]
     return problem.dt * torch.stack(costs)
 

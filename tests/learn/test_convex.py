@@ -1,0 +1,56 @@
+"""With its defaults, the learned solver takes every convex cost, and commodities."""
+
+import pytest
+import torch
+from torch_geometric.data import Batch
+
+from benchmarks.instances import grid_graph
+from tests.convex import MIXES, Convex
+from tests.learn.conftest import fit, line
+from torch_gsbog import Problem, load, solve
+from torch_gsbog.costs import Capacity, Congestion, NodeCapacity
+
+pytestmark = pytest.mark.filterwarnings("error::torch_gsbog.ConvergenceWarning")
+
+
+def assert_near(bridge, exact, share):
+    report, optimum = bridge.report(particles=10), exact.objective().item()
+    assert report.objective == pytest.approx(optimum, rel=share)
+    assert optimum - share * abs(optimum) <= report.lower_bound <= optimum + 1e-4
+
+
+@pytest.mark.parametrize("kinds", [("entropy", "overflow"), *MIXES], ids=str)
+def test_convex_costs_reach_the_optimum(kinds):
+    problem = Convex(1, kinds, terminals=4).problem()
+    assert_near(fit(problem)[1], solve(problem), 0.02)
+
+
+def test_a_limits_multipliers_reach_the_bridge_and_its_file(tmp_path):
+    data = grid_graph(3)
+    depots = NodeCapacity(torch.full((9,), torch.inf).index_fill(0, torch.tensor(4), 0.1))
+    problem = Problem(data, {0: 1}, {8: 1}, steps=6, costs=[depots])
+    bridge, exact = fit(problem)[1], solve(problem).multipliers(depots)
+    assert exact.max() > 1
+    torch.testing.assert_close(bridge.multipliers(depots), exact, atol=0.1, rtol=0)
+    bridge.save(tmp_path / "bridge.pt")
+    assert (
+        load(tmp_path / "bridge.pt").multipliers("NodeCapacity").equal(bridge.multipliers(depots))
+    )
+
+
+def test_commodities_share_the_costs_and_keep_their_own_ends(tmp_path):
+    data = grid_graph(4)
+    data.capacity = torch.full((data.num_edges,), 0.5)
+    ends = [{0: 2}, {15: 1}, {3: 1}], [{15: 2}, {0: 1}, {12: 1}]
+    problem = Problem(data, *ends, steps=10, costs=[Congestion(60.0), Capacity()])
+    bridge = fit(problem)[1]
+    assert_near(bridge, solve(problem), 0.02)
+    bridge.save(tmp_path / "bridge.pt")
+    for commodity, target in zip(load(tmp_path / "bridge.pt"), problem.target, strict=True):
+        torch.testing.assert_close(commodity.marginals()[-1], target)
+
+
+def test_a_batch_of_separate_problems_is_refused():
+    batch = Batch.from_data_list([line(2), line(2)])
+    with pytest.raises(ValueError, match="per_graph"):
+        fit(Problem(batch, {0: 1, 2: 1}, {1: 1, 3: 1}, steps=2, per_graph=True))
