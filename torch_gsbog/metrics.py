@@ -21,7 +21,8 @@ class SampledMetrics:
         terminal_tv: Total variation between where they end and the target.
         mean_congestion: Mean occupancy of the 100 most occupied nodes.
         peak_occupancy: The most particles at one node at one step.
-        max_load: The most particles over one edge in one step, over its capacity.
+        max_load: The most particles over one edge in one step, over its capacity. None in
+            continuous time.
     """
 
     particles: int
@@ -49,14 +50,14 @@ def max_load(flow: Tensor, capacity: Tensor) -> float:
     return torch.where(flow > 0, flow / capacity, 0.0).max().item() if len(flow) else 0.0
 
 
-def sampled_metrics(problem: Problem, paths: Tensor, edges: Tensor) -> SampledMetrics:
+def sampled_metrics(problem: Problem, paths: Tensor, edges: Tensor | None) -> SampledMetrics:
     """Score paths [particles, steps + 1] that took `edges` [particles, steps], −1 for a stay."""
     particles, nodes, crowdable = len(paths), problem.num_nodes, problem.terms.crowdable
     visits = paths[:, 1:]
     occupancy_sum = torch.bincount(visits[visits >= 0], minlength=nodes)
     peak = _peak_counts(visits, crowdable[visits] & (visits >= 0), nodes)
     load = None
-    if problem.capacity is not None:
+    if problem.capacity is not None and edges is not None:
         load = max_load(_peak_counts(edges, edges >= 0, problem.num_edges), problem.capacity)
     arrived = torch.bincount(paths[:, -1], minlength=nodes).double() / particles
     return SampledMetrics(

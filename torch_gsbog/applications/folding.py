@@ -36,6 +36,8 @@ class Folding(Problem):
         free_energy_weight: Each state costs this times its F − min F, per unit of time.
         steps: The number of steps.
         horizon: The time allowed. With the default lag time of 0.1, 1 is ten lags.
+            With a rate matrix it is in the matrix's own unit.
+        continuous: Solve the continuous-time chain itself, as `Problem` does.
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class Folding(Problem):
         free_energy_weight: float = 0.0,
         steps: int = 200,
         horizon: float = 1.0,
+        continuous: bool = False,
     ) -> None:
         data = model.graph() if isinstance(model, MarkovModel) else model
         if not isinstance(data, Data) or "free_energy" not in data:
@@ -52,7 +55,15 @@ class Folding(Problem):
             )
         weight = as_number("free_energy_weight", free_energy_weight)
         costs = [NodeCost("free_energy", weight)] if weight else []
-        super().__init__(data, "source", "target", steps=steps, horizon=horizon, costs=costs)
+        super().__init__(
+            data,
+            "source",
+            "target",
+            steps=steps,
+            horizon=horizon,
+            costs=costs,
+            continuous=continuous,
+        )
 
     def score(self, bridge: Bridge, particles: int = 5000, seed: int | None = 0) -> FoldingScore:
         """The paper's metrics."""

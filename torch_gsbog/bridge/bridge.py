@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_gsbog.bridge import storage
 from torch_gsbog.bridge.certificate import dual_bound, suggested_multipliers
+from torch_gsbog.bridge.continuous.sampling import Jumps
 from torch_gsbog.bridge.kernels import end_to_end, slot_probabilities, sparse_square, step_matrix
 from torch_gsbog.bridge.likelihood import log_prob
 from torch_gsbog.bridge.potentials import backward_potential, forward_potential
@@ -73,7 +74,7 @@ class Bridge:
         def differentiate(result: Result) -> Tensor:
             return self._tied(result._replace(commodity=commodity))
 
-        return Bridge(self.problem.alone(commodity), policies[commodity], False, differentiate)
+        return type(self)(self.problem.alone(commodity), policies[commodity], False, differentiate)
 
     def __iter__(self) -> Iterator["Bridge"]:
         return (self[k] for k in range(len(self.problem.commodities)))
@@ -98,6 +99,23 @@ class Bridge:
         paths, _, commodity = sample(self.problem, self._policy, particles, seed, with_slots=False)
         return paths, commodity
 
+    def simulate(self, particles: int, seed: int | None = None) -> Jumps:
+        """Every jump of independent paths in continuous time, with no grid.
+
+        Particle i's nodes are `node[ptr[i]:ptr[i + 1]]`, and it enters them at those entries of
+        `time`, which start with 0. If the jumps would not fit in memory, it says so first.
+
+        Example:
+            >>> from torch_gsbog import solve
+            >>> problem = Problem([[-2.0, 2.0], [0.0, 0.0]], {0: 1}, {1: 1}, continuous=True)
+            >>> solve(problem).simulate(2).node.tolist()
+            [0, 1, 0, 1]
+        """
+        raise ValueError(
+            "This problem moves in whole steps, so it has no jump times. "
+            "Use sample(), or make the Problem with continuous=True."
+        )
+
     def log_prob(self, paths: Tensor) -> Tensor:
         """The log chance that `sample` draws each of `paths`, with its start: [particles]."""
         return self._tied(Result("log_prob", log_prob(self.problem, self._policy, paths)))
@@ -107,9 +125,7 @@ class Bridge:
 
         Y + Ŷ is the log of the marginal. Y includes the cost of the node at that time.
         """
-        step = as_count("step", step, least=0)
-        if step > self.problem.steps:
-            raise ValueError(f"step is {step}. Pass a step from 0 to {self.problem.steps}.")
+        step = self._checked_step(step, self.problem.steps)
         if backward:
             return backward_potential(self.problem, self._policy, step, self._optimal)
         return forward_potential(self._policy, step)
@@ -198,10 +214,7 @@ class Bridge:
 
     def coupling(self) -> Tensor:
         """Who goes where: sparse [N, N], with the mass that starts at x and ends at y at (x, y)."""
-        pairs = zip(self.problem.commodities, commodity_policies(self._policy), strict=True)
-        index, values = zip(
-            *(end_to_end(own, source.detach()) for (source, _), own in pairs), strict=True
-        )
+        index, values = zip(*self._end_to_end(), strict=True)
         size = self.problem.num_nodes
         coupling = sparse_square(torch.cat(index, dim=1), torch.cat(values), size)
         tied = self._tied(Result("coupling", coupling.values(), coupling.indices()))
@@ -209,7 +222,12 @@ class Bridge:
 
     def report(self, particles: int = 5000, seed: int | None = 0) -> Report:
         """The noise-free figures, and beside them the paper's, on this many sampled particles."""
-        paths, edges = self.sample_with_edges(as_count("particles", particles), seed)
+        count = as_count("particles", particles)
+        paths, edges = (
+            (self.sample(count, seed), None)
+            if self.problem.continuous
+            else self.sample_with_edges(count, seed)
+        )
         sampled = sampled_metrics(self.problem, paths, edges)
         return build_report(self.problem, self._summary, self._dual_bound, sampled)
 
@@ -260,21 +278,18 @@ class Bridge:
         steps = self.problem.steps
         require_memory(f"A table of {name} of {steps} × {width}", 8 * steps * width, remedy)
 
+    def _checked_step(self, step: int, last: int) -> int:
+        if (step := as_count("step", step, least=0)) > last:
+            raise ValueError(f"step is {step}. Pass a step from 0 to {last}.")
+        return step
+
+    def _end_to_end(self) -> list[tuple[Tensor, Tensor]]:
+        pairs = zip(self.problem.commodities, commodity_policies(self._policy), strict=True)
+        return [end_to_end(own, source.detach()) for (source, _), own in pairs]
+
     def _probabilities(self, step: int) -> Tensor:
-        step = as_count("step", step, least=0)
-        if step >= self.problem.steps:
-            raise ValueError(f"step is {step}. Pass a step from 0 to {self.problem.steps - 1}.")
+        step = self._checked_step(step, self.problem.steps - 1)
         return slot_probabilities(*next(each_step(self._policy, step)))
 
     def _on_edges(self, by_slot: Tensor) -> Tensor:
         return self.problem.walk.by_move(by_slot)[: self.problem.num_edges]
-
-
-def load(path: str | os.PathLike[str]) -> Bridge:
-    """Read a bridge that `Bridge.save` wrote, onto the CPU. No code in the file is run.
-
-    Raises:
-        ValueError: If the file is damaged, is not a bridge, or is of a later version.
-    """
-    problem, policy, optimal, multipliers = storage.read(path)
-    return Bridge(problem, policy, optimal, multipliers=multipliers)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_gsbog.bridge.push import commodity_policies, push_source, usages
+from torch_gsbog.bridge.push import commodity_policies, final_potential, function_costs, usages
+from torch_gsbog.duality import continuous
 from torch_gsbog.duality.bound import lower_bound
 from torch_gsbog.duality.ends import Ends
 from torch_gsbog.duality.multipliers import Charges, charges_in
@@ -55,13 +56,22 @@ def dual_bound(
     return lower_bound(commodities, walk, problem.terms.convex, multipliers, scalings, not optimal)
 
 
+@torch.no_grad()
+def continuous_bound(
+    problem: Problem, policy: WindowedPolicy, multipliers: Sequence[Charges], optimal: bool
+) -> float:
+    """The same for the continuous-time chain with the problem's rates."""
+    reference, commodities = continuous.Reference(problem), Ends.each(problem)
+    if problem.terms.functions:
+        reference = reference.plus(running=problem.dt * function_costs(problem, policy))
+    given = problem.terms.convex, multipliers, final_scalings(commodities, policy)
+    return continuous.lower_bound(reference, commodities, *given, not optimal)
+
+
 def final_scalings(commodities: Sequence[Ends], policy: WindowedPolicy) -> list[Tensor]:
     """Each commodity's potential at its targets, at the last level."""
-    scalings = []
-    for ends, own in zip(commodities, commodity_policies(policy), strict=True):
-        *_, (_, window) = own.windows(own.walk.steps - 1)
-        scalings.append(window.potential.at(window.walk.steps, ends.targets).nan_to_num(0, 0, 0))
-    return scalings
+    pairs = zip(commodities, commodity_policies(policy), strict=True)
+    return [final_potential(own, ends.targets) for ends, own in pairs]
 
 
 def _always_at(keys: Tensor, time: int, usage: Tensor) -> Tensor:
@@ -71,9 +81,8 @@ def _always_at(keys: Tensor, time: int, usage: Tensor) -> Tensor:
 
 
 def _with_functions(problem: Problem, policy: WindowedPolicy) -> Walk:
-    walk, dt = problem.walk, problem.dt
+    walk = problem.walk
     node_cost = walk.node_cost[walk.cost_row]
-    for k, step in enumerate(push_source(problem, policy)):
-        node_cost[k] += dt * problem.terms.function_cost(k * dt, step.before)
+    node_cost[:-1] += problem.dt * function_costs(problem, policy)
     levels = torch.arange(walk.steps + 1, device=walk.device)
     return walk._replace(node_cost=node_cost, cost_row=levels)

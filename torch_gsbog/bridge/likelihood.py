@@ -14,7 +14,7 @@ from torch_gsbog.problem import Problem
 
 def log_prob(problem: Problem, policy: WindowedPolicy, paths: Any) -> Tensor:
     """With its start, and over all commodities. An impossible path has minus infinity."""
-    paths, sources = _checked(problem, paths), torch.atleast_2d(problem.source.detach())
+    paths, sources = checked_paths(problem, paths), torch.atleast_2d(problem.source.detach())
     total = sources.new_full((len(paths),), -torch.inf)
     for source, own in zip(sources / sources.sum(), commodity_policies(policy), strict=True):
         start = source[paths[:, 0]]
@@ -23,7 +23,7 @@ def log_prob(problem: Problem, policy: WindowedPolicy, paths: Any) -> Tensor:
     return total
 
 
-def _checked(problem: Problem, paths: Any) -> Tensor:
+def checked_paths(problem: Problem, paths: Any) -> Tensor:
     wanted = (
         f"Pass whole numbers in shape [particles, {problem.steps + 1}], as sample() gives them."
     )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.ops.advance import Transit, advance
+from torch_gsbog.ops.continuous.policy import ContinuousPolicy
 from torch_gsbog.ops.policy import Policy, WindowedPolicy, each_step
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
@@ -19,6 +20,7 @@ class Step(NamedTuple):
     after: Tensor  # [N]
     flow: Tensor  # [slots]
     log_prob: Tensor  # Σ flow · log π
+    held: Tensor  # [N]: the mass that pays node costs; in continuous time, the mean over the step
 
 
 class Reading(NamedTuple):
@@ -49,7 +51,7 @@ def commodity_policies(policy: WindowedPolicy) -> list[WindowedPolicy]:
 def push_source(problem: Problem, policy: WindowedPolicy) -> Iterator[Step]:
     """Each step, summed over the commodities."""
     pairs = zip(problem.commodities, commodity_policies(policy), strict=True)
-    pushes = [_push(source.detach(), own) for (source, _), own in pairs]
+    pushes = [_push(problem, source, own) for (source, _), own in pairs]
     for _ in range(problem.steps):
         yield reduce(lambda a, b: Step(*map(torch.add, a, b)), map(next, pushes))
 
@@ -57,7 +59,7 @@ def push_source(problem: Problem, policy: WindowedPolicy) -> Iterator[Step]:
 def arrivals(problem: Problem, policy: WindowedPolicy) -> Tensor:
     """Where each commodity ends, in the shape of the source."""
     pairs = zip(problem.commodities, commodity_policies(policy), strict=True)
-    last = [deque(_push(source.detach(), own), maxlen=1)[0].after for (source, _), own in pairs]
+    last = [deque(_push(problem, source, own), maxlen=1)[0].after for (source, _), own in pairs]
     return torch.stack(last).view_as(problem.source)
 
 
@@ -66,7 +68,7 @@ def usages(problem: Problem, policy: WindowedPolicy) -> Iterator[tuple[Step, lis
     terms, last = problem.terms.convex, problem.steps - 1
     kinds, total = {term.on for term in terms}, problem.rate.new_zeros(problem.num_edges).detach()
     for k, step in enumerate(push_source(problem, policy)):
-        used = [("node", k, step.before)]
+        used = [("node", k, step.before), ("held", k, step.held)]
         if kinds - {"node"}:
             flow = problem.walk.by_move(step.flow)[: problem.num_edges]
             total += flow
@@ -77,7 +79,7 @@ def usages(problem: Problem, policy: WindowedPolicy) -> Iterator[tuple[Step, lis
             Reading(at, time, usage)
             for at, term in enumerate(terms)
             for on, time, usage in used
-            if on == term.on and time in term.times
+            if on == ("held" if term.is_running else term.on) and time in term.times
         ]
         yield step, readings
 
@@ -92,10 +94,40 @@ def usage_tables(problem: Problem, policy: WindowedPolicy) -> list[Tensor]:
     return tables
 
 
-def _push(mass: Tensor, policy: WindowedPolicy) -> Iterator[Step]:
+def function_costs(problem: Problem, policy: WindowedPolicy) -> Tensor:
+    """What the user's own functions charge along a policy, per unit of time, [steps, N]."""
+    steps, cost = enumerate(push_source(problem, policy)), problem.terms.function_cost
+    return torch.stack([cost(k * problem.dt, step.held) for k, step in steps])
+
+
+def final_potential(policy: WindowedPolicy, nodes: Tensor) -> Tensor:
+    """Y of one commodity at the last level, with 0 for what is not finite."""
+    if isinstance(policy, ContinuousPolicy):
+        return policy.terminal[nodes].nan_to_num(0, 0, 0)
+    *_, (_, window) = policy.windows(policy.walk.steps - 1)
+    return window.potential.at(window.walk.steps, nodes).nan_to_num(0, 0, 0)
+
+
+def _push(problem: Problem, source: Tensor, policy: WindowedPolicy) -> Iterator[Step]:
+    if isinstance(policy, ContinuousPolicy):
+        return _push_continuous(problem.steps, policy)
+    return _push_discrete(source.detach(), policy)
+
+
+def _push_continuous(steps: int, policy: ContinuousPolicy) -> Iterator[Step]:
+    """Flows count jumps, so stays have none. `log_prob` is left at zero."""
+    marginals = policy.marginals()[:: policy.generator.steps // steps]
+    for k, (held, flow) in enumerate(
+        zip(*(x.chunk(steps) for x in policy.whole_usage), strict=True)
+    ):
+        by_slot = policy.generator.pattern.by_slot(flow.sum(0), 0.0)
+        yield Step(marginals[k], marginals[k + 1], by_slot, flow.new_zeros(()), held.mean(0))
+
+
+def _push_discrete(mass: Tensor, policy: WindowedPolicy) -> Iterator[Step]:
     transit = Transit(policy.walk)
     for window, step in each_step(policy):
         after, flow, log_prob = advance(window, step, mass)
         after = transit.exchange(step, flow, after)
-        yield Step(mass, after, flow, log_prob)
+        yield Step(mass, after, flow, log_prob, mass)
         mass = after

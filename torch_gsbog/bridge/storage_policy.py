@@ -3,10 +3,17 @@
 import math
 from typing import Any
 
-from torch_gsbog.bridge.push import CommodityPolicies
+import torch
+from torch import Tensor
+
+from torch_gsbog.bridge.push import CommodityPolicies, commodity_policies
 from torch_gsbog.bridge.storage_file import stored
 from torch_gsbog.checks import as_count
+from torch_gsbog.duality.continuous import Reference
+from torch_gsbog.duality.ends import Ends
 from torch_gsbog.ops.checkpoints import CheckpointedPolicy
+from torch_gsbog.ops.continuous.generator import Tilt
+from torch_gsbog.ops.continuous.policy import ContinuousPolicy
 from torch_gsbog.ops.policy import Policy, WindowedPolicy
 from torch_gsbog.ops.potential import FactoredPotential, TablePotential
 from torch_gsbog.ops.validate import validate_potential, validate_walk
@@ -19,6 +26,10 @@ _STORED_NAMES = {"column_weight": "lane_weight"}
 
 
 def pack_policy(policy: WindowedPolicy) -> dict[str, Any]:
+    if continuous := [p for p in commodity_policies(policy) if isinstance(p, ContinuousPolicy)]:
+        tilt = {name: stored(part) for name, part in continuous[0].tilt._asdict().items()}
+        terminals = torch.stack([own.terminal for own in continuous])
+        return {"kind": "continuous", "tilt": tilt, "terminals": stored(terminals)}
     # A solver may have folded prices into the weights, so they need not be the problem's own.
     # They are saved in the order of the graph's edges, whatever order the kernels keep.
     walk = policy.walk._replace(log_weight=policy.walk.by_move(policy.walk.log_weight))
@@ -45,6 +56,8 @@ def _pack_potential(policy: WindowedPolicy) -> dict[str, Any]:
 
 
 def unpack_policy(saved: dict[str, Any], problem: Problem) -> WindowedPolicy:
+    if problem.continuous:
+        return _unpack_continuous(Tilt(**saved["tilt"]), saved["terminals"], problem)
     walk = problem.walk._replace(**{name: saved["walk"][name] for name in _WEIGHTS})
     validate_walk(walk)
     if walk.steps != problem.steps:
@@ -54,6 +67,25 @@ def unpack_policy(saved: dict[str, Any], problem: Problem) -> WindowedPolicy:
         pairs = zip(saved["each"], problem.source, strict=True)
         return CommodityPolicies([_unpack_potential(own, walk) for own, _ in pairs])
     return _unpack_potential(saved, walk)
+
+
+def _unpack_continuous(tilt: Tilt, terminals: Tensor, problem: Problem) -> WindowedPolicy:
+    steps, nodes, row = len(tilt.level_row) - 1, problem.num_nodes, tilt.level_row
+    shapes = [(1, steps), (1, steps), (len(tilt.level),), (len(problem.commodities),)]
+    widths = problem.num_edges, nodes, nodes, nodes
+    fits = all(
+        table.dtype == torch.float64
+        and table.shape in [(n, width) for n in rows]
+        and not table.isnan().any()
+        for table, rows, width in zip((*tilt[:3], terminals), shapes, widths, strict=True)
+    )
+    if not fits or steps % problem.steps or not bool(((row >= 0) & (row < len(tilt.level))).all()):
+        raise ValueError("the policy's tables do not fit the problem")
+    reference = Reference(problem, as_count("steps", steps) // problem.steps).tilted(tilt)
+    commodities = Ends.each(problem)
+    scalings = [own[ends.targets] for own, ends in zip(terminals, commodities, strict=True)]
+    policies = reference.policies(reference.propagator(commodities), commodities, scalings)
+    return CommodityPolicies([*policies]) if problem.source.dim() == 2 else policies[0]
 
 
 def _unpack_potential(saved: dict[str, Any], walk: Walk) -> WindowedPolicy:

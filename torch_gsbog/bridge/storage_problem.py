@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torch_gsbog.bridge.push import push_source, usage_tables
+from torch_gsbog.bridge.push import function_costs, usage_tables
 from torch_gsbog.bridge.storage_file import stored
 from torch_gsbog.costs import Cost, EdgeCost, NodeCost, TerminalCost, UsageCost
 from torch_gsbog.costs.convex import Tangent
@@ -49,6 +49,7 @@ def pack_problem(bridge: Solved) -> dict[str, Any]:
         "steps": problem.steps,
         "horizon": problem.horizon,
         "total": problem.total,
+        "continuous": problem.continuous,
         "convex": _convex_costs(bridge),
         **{key: None if values is None else stored(values) for key, values in tensors.items()},
     }
@@ -75,6 +76,7 @@ def unpack_problem(saved: dict[str, Any]) -> Problem:
         costs,
         saved["rate"],
         durations=saved.get("durations"),
+        continuous=saved.get("continuous", False),
     )
     problem.data.through = graph.get("through")
     # The masses were saved as shares. Dividing them by their sum again could move a last digit.
@@ -112,8 +114,7 @@ def _node_costs(bridge: Solved) -> Tensor | None:
     problem, terms = bridge.problem, bridge.problem.terms
     if not terms.functions:
         return terms.node
-    steps = enumerate(push_source(problem, bridge._policy))
-    met = torch.stack([terms.function_cost(k * problem.dt, step.before) for k, step in steps])
+    met = function_costs(problem, bridge._policy)
     return met if terms.node is None else met + terms.node
 
 

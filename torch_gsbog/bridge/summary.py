@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_gsbog.bridge.push import arrivals, usages
 from torch_gsbog.ops.policy import WindowedPolicy
+from torch_gsbog.ops.segments import expectation
 from torch_gsbog.problem import Problem
 
 
@@ -26,11 +27,6 @@ class Summary:
     @property
     def objective(self) -> float:
         return self.kl + self.fixed_cost + sum(line["value"] for line in self.convex)
-
-
-def expectation(mass: Tensor, values: Tensor) -> float:
-    """Σ mass · values, where an infinite value that no mass meets counts for nothing."""
-    return torch.where(mass > 0, mass * values, 0.0).sum().item()
 
 
 @torch.no_grad()
@@ -54,9 +50,9 @@ def summarise(problem: Problem, policy: WindowedPolicy) -> Summary:
                 known = line.get(name, figure)
                 line[name] = known + figure if name == "value" else max(known, figure)
         if terms.node is not None:
-            cost += dt * expectation(step.before, terms.node[k % len(terms.node)])
+            cost += dt * expectation(step.held, terms.node[k % len(terms.node)])
         if terms.functions:
-            cost += dt * expectation(step.before, terms.function_cost(k * dt, step.before))
+            cost += dt * expectation(step.held, terms.function_cost(k * dt, step.held))
         if terms.edge is not None and len(terms.edge) > 1:
             cost += expectation(walk.by_move(step.flow)[:edges], terms.edge[k])
         if log_reference.dim() == 2:

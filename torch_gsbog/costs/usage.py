@@ -104,6 +104,11 @@ class UsageCost(Cost):
         # A particle may cross an edge more than once.
         self.most_usage = float(summed)
 
+    @property
+    def is_running(self) -> bool:
+        """Whether it is paid for time spent at a node, and not for being there at an instant."""
+        return self.on == "node" and self.times.start == 0
+
     def index(self, keys: Tensor) -> Tensor:
         """What the other methods take as `index` for these entries."""
         return keys % max(self.width, 1)

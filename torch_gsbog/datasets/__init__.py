@@ -6,9 +6,11 @@ from torch_gsbog.datasets.observed import EMT, Borlange, ShanghaiTaxis
 from torch_gsbog.datasets.public import (
     Assign100,
     Chignolin,
+    EnergyLandscape,
     WashingtonRoads,
     assign100_problem,
     chignolin_problem,
+    landscape_problem,
     washington_problem,
 )
 
@@ -17,11 +19,13 @@ __all__ = [
     "Assign100",
     "Borlange",
     "Chignolin",
+    "EnergyLandscape",
     "ShanghaiTaxis",
     "WashingtonRoads",
     "assign100_problem",
     "chignolin_problem",
     "city",
+    "landscape_problem",
     "random_depots",
     "towns",
     "washington_problem",

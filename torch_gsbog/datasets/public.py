@@ -1,6 +1,9 @@
 """Other people's data, and the problems that the benchmarks pose on it. Credit its authors."""
 
+import math
+import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +11,16 @@ import torch
 from torch_geometric.data import Data
 
 from torch_gsbog.applications import Assignment, Folding, MarkovModel, SupplyChain
+from torch_gsbog.checks import as_number
 from torch_gsbog.datasets.checked import GITHUB, CheckedDataset, RemoteFile
 from torch_gsbog.io import read_graph
 
 _CHIGNOLIN = (
     f"{GITHUB}/choderalab/msm-mfpt/91573206ed956646a96dd87c978d2204a74314e1"
     "/vamp_scoring/automatic_eigenvalue/chignolin"
+)
+_LANDSCAPE = (
+    f"{GITHUB}/tomswinburne/PyGT/fa0e106958d9948209daff04360290d50de82572/examples/KTN_data/9state"
 )
 
 
@@ -78,6 +85,55 @@ class Chignolin(CheckedDataset):
             return model.graph()
 
 
+class EnergyLandscape(CheckedDataset):
+    """A kinetic transition network of 994 minima in nine basins, from the authors of PyGT.
+
+    It has the harmonic `rate` over each saddle, each minimum's `free_energy` in kT above the
+    lowest, and two basins in equilibrium as `source` and `target`.
+
+    Args:
+        beta: The inverse temperature. At 1, the rates span 13 powers of ten.
+    """
+
+    folder = "ktn"
+    files = tuple(
+        RemoteFile(name, f"{_LANDSCAPE}/{name}", sha256)
+        for name, sha256 in {
+            "min.data": "0cf0569ad8ae76cfae5fe6b7167c1c09cf6a0eb384b2224b2de62fe06f8ba339",
+            "ts.data": "1ef27e888f7dd049cd2459805de890928e21cd734daf18705b3737d3e32d3e98",
+            "min.B": "f3c9f967ad70f58a148cc5830af6b19fc542eec3b777bbedabe8109a819f8e13",
+            "min.A": "c0bd5c77cbb5a7af14c6ca6bcdfc5ae551d73f8ebfcdc97c5856fd8f77e96e85",
+        }.items()
+    )
+
+    def __init__(
+        self,
+        root: str | os.PathLike | None = None,
+        transform: Callable | None = None,
+        beta: float = 1.0,
+    ) -> None:
+        self.beta = as_number("beta", beta, positive=True)
+        super().__init__(root, transform)
+
+    def read(self, *paths: str) -> Data:
+        # PATHSAMPLE's columns: energy, log product of frequencies, order, and a saddle's minima.
+        minima, saddles, *basins = (torch.from_numpy(np.loadtxt(path)) for path in paths)
+        low, high = (self.beta * x[:, 0] + x[:, 1] / 2 + x[:, 2].log() for x in (minima, saddles))
+        ends = saddles[:, 3:5].long().T - 1
+        edges = torch.cat([ends, ends.flip(0)], dim=1)
+        rate, moves = (low[edges[0]] - high.repeat(2)).exp() / (2 * math.pi), edges[0] != edges[1]
+        data = Data(
+            edge_index=edges[:, moves],
+            rate=rate[moves],
+            free_energy=low - low.min(),
+            num_nodes=len(low),
+        )
+        for name, basin in zip(("source", "target"), basins, strict=True):
+            members = basin[1:].long() - 1
+            data[name] = torch.zeros_like(low).index_copy_(0, members, (-low[members]).softmax(0))
+        return data
+
+
 class Assign100(CheckedDataset):
     """A 100 × 100 assignment from J. E. Beasley's OR-Library.
 
@@ -112,9 +168,14 @@ def washington_problem(congestion: float = 1e4, within_capacity: bool = False) -
     return SupplyChain(roads, steps=100, congestion=congestion, within_capacity=within_capacity)
 
 
-def chignolin_problem(free_energy_weight: float = 10.0) -> Folding:
+def chignolin_problem(free_energy_weight: float = 10.0, continuous: bool = False) -> Folding:
     """Folding chignolin in the paper's 200 steps, which span 10 ns."""
-    return Folding(Chignolin()[0], free_energy_weight)
+    return Folding(Chignolin()[0], free_energy_weight, continuous=continuous)
+
+
+def landscape_problem(horizon: float = 1e8, beta: float = 1.0, steps: int = 100) -> Folding:
+    """Crossing the energy landscape, in continuous time."""
+    return Folding(EnergyLandscape(beta=beta)[0], steps=steps, horizon=horizon, continuous=True)
 
 
 def assign100_problem() -> Assignment:

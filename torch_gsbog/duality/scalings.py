@@ -67,6 +67,8 @@ def scaling_curvature(choice: Tensor, supply: Tensor) -> Tensor:
 
 def spread(values: Tensor) -> float:
     """How far the log weights that matter lie below the largest."""
+    if not values.numel():
+        return 0.0
     gaps = values.max() - values
     return gaps.where(gaps < _CLOSED, 0.0).max().item()
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_gsbog.bridge.push import commodity_policies
 from torch_gsbog.bridge.results import Result
 from torch_gsbog.duality.multipliers import ChargedWalk, Charges
-from torch_gsbog.exact.curvature import Covariance, Response
+from torch_gsbog.exact.curvature import Covariance, Incidence, Response
 from torch_gsbog.exact.dual import Dual, Point
 from torch_gsbog.exact.envelope import Inputs
 from torch_gsbog.exact.methods import Solution
@@ -111,7 +111,7 @@ def _solve(
         direct = _coupling_response(occupation, result, outer)
     else:
         direct = everywhere(*_charge(occupation, result, outer))
-    incidence = model.incidence
+    incidence = Incidence(occupation, model.links, model.spans)
     answer = model.answer(incidence.gather(direct.by_cell, direct.by_arc[incidence.arcs]), tol)
     on_cells, on_arcs = incidence.spread(answer)
     on_arcs = torch.zeros_like(direct.by_arc).index_copy_(0, incidence.arcs, on_arcs)

@@ -4,7 +4,7 @@ D = Σ commodities (⟨scaling, demand⟩ − ⟨supply, log weights⟩) − Σ 
 where the log weights are those of the walk that charges the multipliers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from torch_gsbog.costs import UsageCost
 from torch_gsbog.duality.ends import Ends
 from torch_gsbog.duality.multipliers import ChargedWalk, Charges, penalty
 from torch_gsbog.duality.scalings import fit_scaling, scaling_curvature
+from torch_gsbog.exact.curvature import Covariance, Incidence, Link
 from torch_gsbog.exact.occupation import Occupation
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.ops.chain import trace
@@ -22,7 +23,7 @@ from torch_gsbog.ops.sweep import sweep_table
 from torch_gsbog.ops.walk import Walk
 
 # With this few targets, a sweep with columns after every step costs less than it saves.
-_FEW_TARGETS = 16
+FEW_TARGETS = 16
 
 
 class Point(NamedTuple):
@@ -74,6 +75,22 @@ class Dual:
     def flattened(self, share: float) -> "Dual":
         return Dual(self.commodities, self.uncharged, self.terms, self.progress, share)
 
+    @property
+    def fixed_costs(self) -> tuple[Tensor, Tensor]:
+        """Those of moves and of nodes, which `share` flattens."""
+        return -self.uncharged.log_weight, self.uncharged.node_cost
+
+    def plus(self, node_cost: Tensor, term: UsageCost) -> "Dual":
+        """With a further cost for each step at each node, [steps, N], and a further convex one."""
+        walk = self.uncharged
+        table, levels = (
+            walk.node_cost[walk.cost_row],
+            torch.arange(walk.steps + 1, device=walk.device),
+        )
+        table[:-1] += node_cost
+        walk = walk._replace(node_cost=table, cost_row=levels)
+        return Dual(self.commodities, walk, [*self.terms, term], self.progress)
+
     def origin(self) -> Point:
         scalings = [torch.zeros_like(ends.demand) for ends in self.commodities]
         return Point(scalings, [Charges.initial(term) for term in self.terms])
@@ -88,7 +105,7 @@ class Dual:
         trial = Trial(point._replace(scalings=[]), value, size, [], [])
         for ends, scaling in zip(self.commodities, point.scalings, strict=True):
             table = curvature = None
-            if tol is not None and 1 < len(ends.targets) <= _FEW_TARGETS:
+            if tol is not None and 1 < len(ends.targets) <= FEW_TARGETS:
                 log_kernel = ends.log_kernel(walk, self.progress.swept)
                 scaling = fit_scaling(log_kernel, ends.supply, ends.demand, tol, scaling).scaling
                 log_weights = (log_kernel + scaling).logsumexp(1)
@@ -121,6 +138,14 @@ class Dual:
             table = self._table(walk, ends, scaling) if table is None else table
             chains.append(trace(walk, table, ends.source, floor, arcs))
         return Occupation(walk, chains, self.commodities)
+
+    def covariance(
+        self, occupation: Occupation, links: Sequence[Link], spans: Sequence[slice]
+    ) -> Callable[[Tensor], Tensor]:
+        """How much less of each variable is used for a vector of charges."""
+        incidence = Incidence(occupation, links, spans)
+        covariance = Covariance(occupation, incidence.arcs)
+        return lambda charge: incidence.gather(*covariance(*incidence.spread(charge))[:2])
 
     def _table(self, walk: Walk, ends: Ends, scaling: Tensor) -> Tensor:
         return sweep_table(walk, ends.span, ends.terminal(scaling), 1, self.progress.swept)

@@ -4,7 +4,8 @@ The optimum is stationary in the policy, so its derivative in a cost is the mass
 in a marginal the potential there. No iteration is unrolled.
 """
 
-from typing import NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,6 +38,8 @@ class Inputs(NamedTuple):
 
 def envelope_slopes(problem: Problem, solution: Solution, in_rates: bool) -> Inputs:
     """The derivatives with all multipliers held. Those in the rates take longer."""
+    if problem.continuous:
+        return _continuous_slopes(problem, commodity_policies(solution.policy), in_rates)
     terms, walk = problem.terms, solution.policy.walk
     probabilities = problem.move_probabilities()
     # Flows per unit of reference probability are finite where that is zero.
@@ -48,17 +51,8 @@ def envelope_slopes(problem: Problem, solution: Solution, in_rates: bool) -> Inp
     flow = walk.log_weight.new_zeros(walk.steps if by_step else 1, walk.num_slots)
     by_level = terms.functions or (terms.node is not None and len(terms.node) > 1)
     mass = flow.new_zeros(walk.steps + 1 if by_level else 2, walk.num_nodes)
-    starts, ends = [], []
-    for (source, target), policy in zip(
-        problem.commodities, commodity_policies(solution.policy), strict=True
-    ):
-        start, end = _add_flows(policy, weighed, source, flow, mass)
-        # A constant can move between the two. An infinite slope is given as the mean one.
-        means = [_mean(start, source), 0.0 if target is None else _mean(end, target)]
-        starts.append(
-            (start - means[0]).nan_to_num(0, 0, 0) + sum(means) * (problem.source.dim() == 2)
-        )
-        ends.append((end - means[1]).nan_to_num(0, 0, 0))
+    pairs = zip(problem.commodities, commodity_policies(solution.policy), strict=True)
+    at_ends = [_add_flows(policy, weighed, source, flow, mass) for (source, _), policy in pairs]
     flow = walk.by_move(flow)
     by_probability = -flow.sum_to_size(probabilities.shape)
     if in_rates:
@@ -72,10 +66,56 @@ def envelope_slopes(problem: Problem, solution: Solution, in_rates: bool) -> Inp
         None if terms.node is None else running.sum_to_size(terms.node.shape),
         None if terms.edge is None else flow[:, : problem.num_edges].sum_to_size(terms.edge.shape),
         mass[-1],
-        torch.stack(starts).view_as(problem.source),
-        torch.stack(ends).view_as(problem.source),
+        *_centred(problem, at_ends),
         running,
     )
+
+
+def _continuous_slopes(problem: Problem, policies: list[Any], in_rates: bool) -> Inputs:
+    """More rate costs the jumps that the reference would make, and saves those that are made."""
+    terms, rate = problem.terms, policies[0].rate
+    usages = (
+        own.usage(True, per_rate=True) if in_rates else own.usage(terms.edge is not None)
+        for own in policies
+    )
+    held, flow = map(sum, zip(*usages, strict=True))
+    by_rate = torch.zeros_like(problem.rate)
+    if in_rates:
+        by_rate = (
+            (held[:, problem.data.edge_index[0]] - flow)
+            .sum_to_size(by_rate.shape)
+            .clamp(min=-_LARGEST_SLOPE)
+        )
+        flow = (flow * rate).where(rate > 0, 0.0)
+        if (doubt := 1e-13 * flow.sum(0).max().item() if flow.numel() else 0) > 1e-3:
+            warnings.warn(
+                f"The chain is so stiff that the gradient in the log of a fast rate may be off "
+                f"by {doubt:.1g}. Those of slow rates are exact. Lump the fastest states.",
+                stacklevel=2,
+            )
+    wanted = problem.source.requires_grad
+    at_ends = [(-(own.everywhere if wanted else own).ends[0], own.terminal) for own in policies]
+    return Inputs(
+        torch.nn.functional.pad(by_rate, (0, problem.num_nodes)),
+        None if terms.node is None else (problem.dt * held).sum_to_size(terms.node.shape),
+        None if terms.edge is None else flow.sum_to_size(terms.edge.shape),
+        sum(own.ends[1] for own in policies),
+        *_centred(problem, at_ends),
+        problem.dt * held,
+    )
+
+
+def _centred(problem: Problem, at_ends: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """Each commodity's slopes in its source and its target, in the shape of the problem's."""
+    starts, ends = [], []
+    for (source, target), (start, end) in zip(problem.commodities, at_ends, strict=True):
+        # A constant can move between the two. An infinite slope is given as the mean one.
+        means = [_mean(start, source), 0.0 if target is None else _mean(end, target)]
+        starts.append(
+            (start - means[0]).nan_to_num(0, 0, 0) + sum(means) * (problem.source.dim() == 2)
+        )
+        ends.append((end - means[1]).nan_to_num(0, 0, 0))
+    return torch.stack(starts).view_as(problem.source), torch.stack(ends).view_as(problem.source)
 
 
 def _add_flows(

@@ -40,18 +40,14 @@ def find_equilibrium(
     problem: Problem, dual: Dual, start: Point, maximise: Maximise
 ) -> tuple[Dual, Ascent]:
     """The best linearised problem with its solution. `dual` is the problem without f."""
-    progress, fixed, terms = dual.progress, dual.uncharged, dual.terms
+    progress, fixed, terms = dual.progress, dual, dual.terms
     ascent = maximise(dual, start, 0.1, False)
     density = _marginals(problem, ascent.chain)
     best, charged = (dual, ascent._replace(error=math.inf)), torch.zeros_like(density)
     error, idle, warm, history, relaxation = 1.0, 0, False, Anderson(_MEMORY), 1.0
     while not progress.exhausted and idle < _PATIENCE:
         stiffness, offset = _linearise(problem, density)
-        node_cost = fixed.node_cost[fixed.cost_row]
-        node_cost[:-1] += offset
-        levels = torch.arange(fixed.steps + 1, device=fixed.device)
-        walk = fixed._replace(node_cost=node_cost, cost_row=levels)
-        dual = Dual(dual.commodities, walk, [*terms, _Tangential(problem, stiffness)], progress)
+        dual = fixed.plus(offset, _Tangential(problem, stiffness))
         # Start from the same prices in all, wherever the new problem leaves them free.
         carried = (charged - offset).nan_to_num(0, 0, 0) * ((stiffness > 0) & (density > 0) & warm)
         kept = ascent.point.multipliers[: len(terms)]

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_gsbog.bridge.push import push_source, usage_tables
 from torch_gsbog.bridge.results import Result
 from torch_gsbog.exact.adjoint import adjoint_slopes
+from torch_gsbog.exact.continuous.gradients import nudged_slopes
 from torch_gsbog.exact.envelope import Inputs, envelope_slopes
 from torch_gsbog.exact.externality import Externality
 from torch_gsbog.exact.methods import Solution
@@ -59,7 +60,7 @@ class Gradients:
     @cached_property
     @torch.no_grad()
     def _marginals(self) -> list[Tensor]:
-        return [step.before for step in push_source(self._problem, self._solution.policy)]
+        return [step.held for step in push_source(self._problem, self._solution.policy)]
 
     @cached_property
     @torch.no_grad()
@@ -119,6 +120,8 @@ class Gradients:
                 f"{result.kind}() has no gradient under a function f(t, p) that depends on p. "
                 "State that cost as a ConvexCost."
             )
+        if problem.continuous:
+            return nudged_slopes(problem, self._solution, result, outer, needed)
         return adjoint_slopes(problem, self._solution, result, outer, needed, self._tol)
 
 

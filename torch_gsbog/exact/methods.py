@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.bridge.push import CommodityPolicies
+from torch_gsbog.duality.continuous import Reference
 from torch_gsbog.duality.ends import Ends
 from torch_gsbog.duality.scalings import Fit, fit_scaling
 from torch_gsbog.exact import newton
+from torch_gsbog.exact.continuous.methods import optimal_policies
 from torch_gsbog.exact.dual import Dual, Point
 from torch_gsbog.exact.equilibrium import find_equilibrium
 from torch_gsbog.exact.infeasibility import refute
@@ -41,6 +43,12 @@ class Solution(NamedTuple):
 def optimal_policy(problem: Problem, progress: Progress, start: Point | None = None) -> Solution:
     """The best policy found, from `start` if there is one."""
     commodities, walk = Ends.each(problem), problem.walk
+    if problem.continuous:
+        each, point, error = optimal_policies(
+            problem, Reference(problem), commodities, progress, start
+        )
+        together = CommodityPolicies([*each]) if problem.source.dim() == 2 else each[0]
+        return Solution(together, commodities, point, error)
     if problem.terms.convex or problem.terms.functions:
         walk, point, error = _solve_charged(problem, commodities, progress, start)
     else:

@@ -1,6 +1,7 @@
 """The dual near one point: its gradient, the error that this stands for, and Newton's step."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from torch_gsbog.costs import UsageCost
 from torch_gsbog.costs.usage import Linearised
 from torch_gsbog.duality.multipliers import Charges
 from torch_gsbog.errors import ConvergenceError
-from torch_gsbog.exact.curvature import Covariance, Incidence, Link, conjugate_gradients
+from torch_gsbog.exact.curvature import Link, conjugate_gradients
 from torch_gsbog.exact.dual import Dual, Point, Trial
 from torch_gsbog.exact.occupation import Occupation, locate
 
@@ -53,8 +54,7 @@ class Model:
         self.blocks += [_block(term, charges, occupation) for term, charges in pairs]
         bounds = accumulate((len(block.keys) for block in self.blocks), initial=0)
         self.spans = [slice(*span) for span in pairwise(bounds)]
-        self.incidence = Incidence(occupation, [block.link for block in self.blocks], self.spans)
-        self._covariance = Covariance(occupation, self.incidence.arcs)
+        self.links = [block.link for block in self.blocks]
 
         self._usage = torch.cat([block.usage for block in self.blocks])
         self._allowed = torch.cat([block.local.allowed for block in self.blocks])
@@ -126,6 +126,10 @@ class Model:
         sizes = [len(ends.targets) for ends in self._dual.commodities]
         return Point(list(scalings.split(sizes)), multipliers)
 
+    @cached_property
+    def _covariance(self) -> Linear:
+        return self._dual.covariance(self.occupation, self.links, self.spans)
+
     def _tolls(self) -> list[tuple[slice, Block]]:
         """The multipliers of inequalities, which are zero where those do not bind."""
         parts = zip(self._terms, self.spans[1:], self.blocks[1:], strict=True)
@@ -138,8 +142,7 @@ class Model:
         places, inverses = _scaling_inverses(self._dual, self._curvatures, extra, diagonal)
 
         def multiply(charge: Tensor) -> Tensor:
-            by_cell, by_arc, _ = self._covariance(*self.incidence.spread(charge))
-            return self.incidence.gather(by_cell, by_arc).addcmul_(extra, charge)
+            return self._covariance(charge).addcmul_(extra, charge)
 
         def precondition(residual: Tensor) -> Tensor:
             scaled = diagonal * residual

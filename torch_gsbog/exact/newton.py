@@ -45,9 +45,9 @@ def maximise(dual: Dual, start: Point, tol: float, refute: Refute, warm: bool) -
 
 def _steepness(dual: Dual) -> float:
     """About how large the charges may have to grow."""
-    walk = dual.uncharged
+    moves, nodes = dual.fixed_costs
     crowding = dual.share * max((term.steepness for term in dual.terms), default=0.0)
-    return max(spread(walk.log_weight), 4 * spread(-walk.node_cost), crowding)
+    return max(spread(-moves), 4 * spread(-nodes), crowding)
 
 
 def _ascend(dual: Dual, start: Point, tol: float, refute: Refute) -> Ascent:

@@ -1,6 +1,7 @@
 """Sinkhorn's iteration on whole sweeps, with Anderson's acceleration, for many terminals."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -18,20 +19,37 @@ _MEMORY = 20
 def accelerated_sinkhorn(
     ends: Ends, walk: Walk, progress: Progress, tol: float, patience: int, guess: Tensor | None
 ) -> Fit:
-    """Iterate until `tol`, or until `patience` iterations have not cut the error tenfold."""
+    """`iterate`, on the sweeps of a walk."""
     backwards, back_span = walk.reverse(), ends.span.reverse(walk.steps)
     final_cost = walk.node_cost_at(walk.steps)[ends.targets]
 
-    def weigh(scaling: Tensor) -> tuple[Tensor, float]:
+    def log_weights(scaling: Tensor) -> Tensor:
         table = sweep_table(walk, ends.span, ends.terminal(scaling), walk.steps, progress.swept)
-        log_weights = ends.log_weights(walk, table)
-        return log_weights, ends.dual_value(scaling, log_weights)
+        return ends.log_weights(walk, table)
 
     def log_arrivals(scaling: Tensor, log_weights: Tensor) -> Tensor:
         initial = torch.full_like(ends.source, -torch.inf)
         initial[ends.sources] = ends.supply.log() - log_weights
         table = sweep_table(backwards, back_span, initial, walk.steps, progress.swept)
         return table[0, ends.targets] - final_cost + scaling
+
+    return iterate(ends, log_weights, log_arrivals, progress, tol, patience, guess)
+
+
+def iterate(
+    ends: Ends,
+    sweep_back: Callable[[Tensor], Tensor],
+    log_arrivals: Callable[[Tensor, Tensor], Tensor],
+    progress: Progress,
+    tol: float,
+    patience: int,
+    guess: Tensor | None,
+) -> Fit:
+    """Iterate until `tol`, or until `patience` iterations have not cut the error tenfold."""
+
+    def weigh(scaling: Tensor) -> tuple[Tensor, float]:
+        log_weights = sweep_back(scaling)
+        return log_weights, ends.dual_value(scaling, log_weights)
 
     scaling = ends.demand.log() if guess is None else guess
     log_weights, value = weigh(scaling)

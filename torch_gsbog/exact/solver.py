@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.bridge import Bridge
+from torch_gsbog.bridge.continuous.bridge import ContinuousBridge
 from torch_gsbog.bridge.push import arrivals
 from torch_gsbog.checks import as_count, as_number
 from torch_gsbog.errors import ConvergenceError
@@ -57,7 +58,8 @@ def solve(
         rounding = _rounding(problem, torch.cat(point.scalings))
         if not rounding < 0.01 * tol:
             error = max(total_variation(arrivals(problem, policy), problem.target), error)
-    bridge = Bridge(problem, policy, True, Gradients(problem, solution, tol), point.multipliers)
+    kind = ContinuousBridge if problem.continuous else Bridge
+    bridge = kind(problem, policy, True, Gradients(problem, solution, tol), point.multipliers)
     if not error <= tol:
         raise ConvergenceError(_explain(problem, error, rounding, effort), bridge, error)
     return bridge

@@ -3,7 +3,7 @@
 import torch
 
 from torch_gsbog.bridge import Bridge
-from torch_gsbog.bridge.push import commodity_policies
+from torch_gsbog.bridge.push import commodity_policies, final_potential
 from torch_gsbog.duality.multipliers import Charges
 from torch_gsbog.exact.dual import Point
 from torch_gsbog.exact.occupation import locate
@@ -26,9 +26,9 @@ def starting_point(problem: Problem, start: Bridge) -> Point:
         problem.commodities, commodity_policies(start._policy), strict=True
     ):
         targets = problem.walk.ptr[:0] if target is None else target.nonzero().squeeze(1)
-        *_, (_, window) = policy.windows(problem.steps - 1)
-        scaling = window.potential.at(window.walk.steps, targets.to(old.walk.device))
-        scalings.append(scaling.nan_to_num(0, 0, 0).to(device, torch.float64))
+        scalings.append(
+            final_potential(policy, targets.to(old.walk.device)).to(device, torch.float64)
+        )
     known = dict(
         zip(old.terms.names, zip(old.terms.convex, start._multipliers, strict=True), strict=True)
     )

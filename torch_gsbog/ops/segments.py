@@ -49,6 +49,11 @@ def segment_logsumexp(values: Tensor, index: Tensor, size: int) -> Tensor:
     return (total.masked_fill(empty, 1.0).log() + top).masked_fill(empty, -torch.inf)
 
 
+def expectation(mass: Tensor, values: Tensor) -> float:
+    """Σ mass · values, where an infinite value that no mass meets counts for nothing."""
+    return torch.where(mass > 0, mass * values, 0.0).sum().item()
+
+
 def expand_rows(ptr: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """Every slot of the given CSR rows: its row's position in `rows`, and the slot itself."""
     begin = ptr[rows]

@@ -75,6 +75,8 @@ class Problem:
             An edge then takes max(1, round(duration / Δt)) steps, and the horizon is a deadline.
         per_graph: For a PyG `Batch`: solve each graph as if it were alone, with its own objective,
             and results in fractions of its own total.
+        continuous: Solve the continuous-time chain itself, however fast its rates. `steps` then
+            only says when results are reported, and when costs and rates may change.
 
     Raises:
         ValueError: For bad input.
@@ -93,9 +95,20 @@ class Problem:
         *,
         durations: Tensor | str | None = None,
         per_graph: bool = False,
+        continuous: bool = False,
     ) -> None:
+        if not isinstance(continuous, bool):
+            raise ValueError(f"continuous is {continuous!r}. Pass True or False.")
+        if continuous and per_graph:
+            raise ValueError("continuous does not combine with per_graph. Solve each graph alone.")
+        if continuous and durations is not None:
+            raise ValueError(
+                "continuous does not combine with durations: a fixed delay is no Markov chain. "
+                "Leave one out, or give each edge the rate 1 / duration."
+            )
+        self.continuous = continuous
         if rates is None:
-            check_as_rates(data, unit_steps=horizon == steps)
+            check_as_rates(data, unit_steps=horizon == steps and not continuous)
         if per_graph and not isinstance(data, Batch):
             raise ValueError("per_graph needs a PyG Batch. Pass one, or leave per_graph out.")
         # Each node's graph, if graphs are to be solved each by itself.
@@ -126,7 +139,9 @@ class Problem:
             self.horizon = horizon
             self._discretise(count, given, rates if isinstance(rates, str) else "uniform")
             dt = None if durations is None else self.dt
-            return JointFeasibility(data, self.walk, self.commodities, self.terms, mismatch, dt)
+            return JointFeasibility(
+                data, self.walk, self.commodities, self.terms, mismatch, dt, continuous
+            )
 
         if count is not None:
             discretise(count).require()
@@ -197,15 +212,18 @@ class Problem:
     def move_probabilities(self) -> Tensor:
         """The reference law of one step: each edge's probability, then each node's stay.
 
-        With rates that change in time it has a row for each step.
+        With rates that change in time it has a row for each step. In continuous time, an edge has
+        its mean number of jumps, and a stay has 1.
         """
+        if self.continuous:
+            return torch.nn.functional.pad(self.dt * self.rate, (0, self.num_nodes), value=1.0)
         return reference.move_probabilities(self.data, self.rate, self.dt)
 
     def __repr__(self) -> str:
         costs = ", ".join(getattr(cost, "__name__", type(cost).__name__) for cost in self.costs)
         return (
             f"Problem(nodes={self.num_nodes}, edges={self.num_edges}, steps={self.steps}, "
-            f"horizon={self.horizon:g}, costs=[{costs}])"
+            f"horizon={self.horizon:g}, costs=[{costs}]{', continuous=True' * self.continuous})"
         )
 
     def _set_ends(self, source: Masses, target: Masses | None) -> float:
@@ -248,6 +266,8 @@ class Problem:
             discretise(len(rate)).require()
         elif (tabulated := tabulated_steps(self.costs, data)) is not None:
             discretise(tabulated).require()
+        elif self.continuous:
+            discretise(reference.CONTINUOUS_STEPS).require()
         elif trips is not None:
             choose_step_length(discretise, trips, self.horizon, fastest)
         else:
@@ -266,8 +286,10 @@ class Problem:
                 f"horizon is {self.horizon!r}, too short to divide. Use a smaller unit."
             )
         if rate is None:
-            rate = reference.lazy_rates(data, reference.edge_preference(data, named_rate), self.dt)
-        reference.require_enough_steps(data, rate, steps, self.horizon)
+            dt = self.horizon / reference.CONTINUOUS_STEPS if self.continuous else self.dt
+            rate = reference.lazy_rates(data, reference.edge_preference(data, named_rate), dt)
+        if not self.continuous:
+            reference.require_enough_steps(data, rate, steps, self.horizon)
         self.rate = rate
 
         source, target = all_commodities(self.source), None
@@ -276,7 +298,7 @@ class Problem:
         crowdable = source == 0 if target is None else source + target == 0
         setting = Setting(data, steps, self.dt, self._units, crowdable, self._shares)
         taken = 1 if self.durations is None else in_steps(self.durations, self.dt)
-        closures = zone_closures(data, source, target, steps, taken)
+        closures = zone_closures(data, source, target, steps, 0 if self.continuous else taken)
         self.terms = sum_costs((*self.costs, *closures), setting)
         if isinstance(taken, Tensor):
             close_across_snapshots(self.terms, taken, steps)

@@ -13,6 +13,8 @@ from torch_gsbog.problem.graph import describe_nodes
 
 # A lazy walk leaves its node at every other step.
 _LAZY_HOP_PROBABILITY = 0.5
+# In continuous time it has the rates of this many steps, so that `steps` does not change it.
+CONTINUOUS_STEPS = 100
 # Rates that were meant to fill a step exactly may pass it by float32 rounding.
 _ROUNDING = 1e-6
 # The attributes that each named rate reads, in order of preference.

@@ -23,7 +23,7 @@ def zone_closures(
     A zone is left only if it is a source, and entered only if it is a target. One that is both
     is left up to the middle step and entered from that step on, so nothing that arrives can
     leave again. Any route that fits in `steps` can be timed to obey that. `taken` is how many
-    steps each edge takes.
+    steps each edge takes: 0 in continuous time.
     """
     if "through" not in data:
         return []

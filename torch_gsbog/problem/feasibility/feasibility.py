@@ -96,6 +96,15 @@ class Feasibility:
             )
         self._require_capacity_in(self._walk)
 
+    def require_without_hurry(self) -> None:
+        """The same in continuous time, where any route fits in any horizon."""
+        self._require_routes("No horizon")
+        if (cut := self._bottleneck(self._walk.steps)) is not None:
+            raise InfeasibleError(
+                f"The capacities cannot carry the demand in {self._walk.steps} steps: "
+                f"{self._describe_cut(cut)}. Use higher capacities, or fewer units in Capacity."
+            )
+
     def estimate_steps(self) -> int:
         """About the fewest steps that would do, erring on the high side."""
         self._require_routes()
@@ -169,14 +178,14 @@ class Feasibility:
         except InfeasibleError:
             return False
 
-    def _require_routes(self) -> None:
+    def _require_routes(self, nothing: str = "No number of steps") -> None:
         try:
             shortfall = self._unhurried.shortfall(self._ample)
         except UndecidedError:
             return
         if shortfall is not None:
             raise InfeasibleError(
-                f"No number of steps can carry the source to the target: "
+                f"{nothing} can carry the source to the target: "
                 f"{self._describe(shortfall)}. Check the edges' directions, and those closed by a "
                 "zero rate or an infinite cost. Each part of the graph must balance by itself."
             )

@@ -23,7 +23,9 @@ class JointFeasibility:
         terms: CostTerms,
         mismatch: float,
         dt: float | None = None,
+        continuous: bool = False,
     ) -> None:
+        self._continuous = continuous
         limit = terms.tightest("edge")
 
         def part(source: Tensor, target: Tensor | None) -> Feasibility:
@@ -48,7 +50,7 @@ class JointFeasibility:
         for name, part in self._parts.items():
             try:
                 with _blaming(name):
-                    part.require()
+                    (part.require_without_hurry if self._continuous else part.require)()
             except InfeasibleError as error:
                 if error.horizon is None:
                     raise

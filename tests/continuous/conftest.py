@@ -1,0 +1,1 @@
+from tests.continuous.dense import method  # noqa: F401

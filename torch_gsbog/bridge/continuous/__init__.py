@@ -1,0 +1,1 @@
+"""The bridge of a problem in continuous time."""

@@ -1,0 +1,1 @@
+"""The exact solver in continuous time. It shares Newton's method with the discrete one."""

@@ -1,0 +1,1 @@
+"""The kernels of continuous time: exponentials of a generator, and its jumps."""
