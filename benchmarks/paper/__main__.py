@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.measure import OUTPUTS
-from benchmarks.paper import ablations, assignment, molecules, supply_chain
+from benchmarks.paper import ablations, assignment, literal, molecules, supply_chain
 from benchmarks.paper.harness import Study
 
 PARTS = {
@@ -14,6 +14,7 @@ PARTS = {
     "molecules": molecules.run,
     "assignment": assignment.run,
     "ablations": ablations.run,
+    "literal": literal.run,
 }
 
 

@@ -12,6 +12,7 @@ ROAD_ITERATIONS, CHIGNOLIN_ITERATIONS = 150, 50
 TD_WEIGHTS = (0, 0.05, 0.1, 0.2, 0.3, 0.5, 1)
 VARIANTS = {
     "All parts": {},
+    "The prior alone, untrained": {"max_steps": 0},
     "No prior": {"prior": False},
     "No message passing": {"hops": 0},
     "No gIPF loss": {"ipf_weight": 0},
@@ -33,7 +34,9 @@ def run(study: Study) -> None:
 
     table = Comparison(study, "supply-chain-td", supply_chain.COLUMNS, supply_chain.score)
     for weight in TD_WEIGHTS:
-        table.run(str(weight), study.learn, roads, iterations=ROAD_ITERATIONS, td_weight=weight)
+        # The paper has no path loss, and ours would grow with the weight.
+        options = {"td_weight": weight, "path_weight": 0}
+        table.run(str(weight), study.learn, roads, iterations=ROAD_ITERATIONS, **options)
     study.save("supply-chain-td", _td_figure(table.bridges))
 
 

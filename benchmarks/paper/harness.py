@@ -31,6 +31,11 @@ def mismatch(bridge: Bridge) -> tuple[float, float]:
     return max(terminal_tv(bridge), 0.01), bridge.objective().item()
 
 
+def unjudged() -> warnings.catch_warnings:
+    """How far a run got is in the table."""
+    return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
+
+
 @dataclass
 class Study:
     """One run of the experiments. A quick one only shows that they work."""
@@ -39,16 +44,13 @@ class Study:
     quick: bool = False
     failures: list[str] = field(default_factory=list)
 
-    def learn(self, problem: Problem, seed: int = 0, **options: Any) -> Bridge:
+    def learn(self, problem: Problem, seed: int = 0, max_steps: int = -1, **options: Any) -> Bridge:
         """Train with the default settings, but for `options`."""
         torch.manual_seed(seed)
         if self.quick:
             options["iterations"] = 3
-        with warnings.catch_warnings():
-            # How far it got is in the table.
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            warnings.filterwarnings("ignore", ".*LeafSpec")
-            return GSBoG(**options).fit(problem, enable_progress_bar=False)
+        with unjudged():
+            return GSBoG(**options).fit(problem, max_steps=max_steps, enable_progress_bar=False)
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[None]:
@@ -103,7 +105,6 @@ class Comparison(Table):
         super().__init__(study, name, ["Method", *columns, "Seconds"])
         self.score = score
         self.bridges: dict[str, Bridge] = {}
-        self.seconds: dict[str, float] = {}
         self.settings: dict[str, str] = {}
 
     def run(
@@ -112,7 +113,7 @@ class Comparison(Table):
         with self.row(label) as write:
             began = time.perf_counter()
             bridge = method(*arguments, **options)
-            self.seconds[label] = seconds = time.perf_counter() - began
+            seconds = time.perf_counter() - began
             took = f"{seconds:.2f}" if seconds < 10 else f"{seconds:.0f}"
             write(*self.score(bridge), took, note=self.settings.get(label))
             self.bridges[label] = bridge

@@ -9,7 +9,6 @@ from matplotlib.ticker import PercentFormatter
 
 from benchmarks.baselines import grsb
 from benchmarks.baselines.attraction import attraction_flow
-from benchmarks.baselines.literal import literal_gsbog
 from benchmarks.baselines.w1_flow import w1_flow
 from benchmarks.measure import isolated
 from benchmarks.paper.harness import PARTICLES, SEED, Comparison, Study, Table
@@ -59,7 +58,6 @@ def run(study: Study) -> None:
         table.run(
             "Exact, ten times the congestion weight", solve, heavier, tol=1e-3, progress=False
         )
-    table.run("Literal recipe", literal_gsbog, aware, seconds=table.seconds.get(AWARE, 45))
     table.tune("Attraction flow", attraction_flow, aware, gain=[1, 0.4], sharpness=[1, 2, 4, 8])
     if not study.quick:
         table.run("W1 flow", w1_flow, aware)

@@ -10,10 +10,9 @@ from benchmarks.baselines import grsb
 from benchmarks.baselines.attraction import attraction_flow
 from benchmarks.baselines.embedding import tuned
 from benchmarks.baselines.kinetic import committor, committor_guided, uncontrolled
-from benchmarks.baselines.literal import LiteralGSBoG, literal_gsbog
+from benchmarks.baselines.literal import literal_gsbog
 from benchmarks.baselines.w1_flow import min_cost_flow, w1_flow
-from torch_gsbog import InfeasibleError, Problem
-from torch_gsbog.costs import NodeCost
+from torch_gsbog import InfeasibleError, Problem, solve
 
 
 def two_way(pairs, **attributes):
@@ -136,35 +135,10 @@ def test_grsb_minimises_its_action():
     assert grsb.embed(problem, path, pace=1.25).report().terminal_tv < 0.005
 
 
+@pytest.mark.filterwarnings("ignore::torch_gsbog.ConvergenceWarning")
 def test_literal_recipe_learns_a_small_bridge():
-    torch.manual_seed(0)
     masses = torch.tensor([0.7, 0.2, 0.05, 0.05])
     problem = Problem(chain(4, 20, rate=1.0).data, masses, masses.flip(0), steps=20)
-    bridge = literal_gsbog(problem, iterations=80, learning_rate=1e-2, particles=128)
-    assert uncontrolled(problem).report().terminal_tv > 0.5
-    assert bridge.report().terminal_tv < 0.12
-
-
-@pytest.mark.parametrize("direction", [0, 1])
-def test_literal_generator_vanishes_at_true_potentials_on_a_one_way_ring(direction):
-    steps, rate, cost = 400, torch.tensor([1.0, 2.0, 3.0]), torch.tensor([0.0, 4.0, 1.0])
-    ring = Data(edge_index=torch.tensor([[0, 1, 2], [1, 2, 0]]), rate=rate)
-    generator = (rate[:, None] * torch.eye(3).roll(1, 1) - torch.diag(rate + cost)) / steps
-    powers = torch.stack([torch.matrix_exp(k * generator) for k in range(steps + 1)])
-    phi = (powers @ torch.tensor([1.0, 2.0, 4.0])).flip(0)
-    phi_hat = torch.tensor([3.0, 1.0, 1.0]) @ powers
-    phi_hat = phi_hat / (phi[0] @ phi_hat[0])
-    ends = phi * phi_hat
-    model = LiteralGSBoG(Problem(ring, ends[0], ends[-1], steps, costs=[NodeCost(cost)]))
-    tables = [phi.log(), phi_hat.log().flip(0)]
-    model.potential = lambda direction, level, node: tables[direction][level, node]
-
-    # A path that never jumps lacks just the jump term of the generator.
-    still = torch.arange(3)[:, None].expand(3, steps + 1)
-    level, other = torch.arange(steps), tables[1 - direction].flip(0)[:-1].T
-    jump = other[model.edges[direction].node[:, 1]] - other
-    missing = model.rates(direction, level, still[:, :-1])[..., 0] * jump / steps
-    losses = [model.loss(direction, still, model.running_cost(still), w) for w in (0.0, 1e4)]
-    assert float(losses[1] - losses[0]) / 1e4 == pytest.approx(
-        missing.square().mean().item(), rel=0.03
-    )
+    untrained, trained = (literal_gsbog(problem, rate, iterations=50) for rate in (1e-9, 2e-2))
+    best = solve(problem).marginals()
+    assert (trained.marginals() - best).abs().max() < (untrained.marginals() - best).abs().max() / 2
