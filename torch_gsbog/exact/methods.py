@@ -16,6 +16,7 @@ from torch_gsbog.exact.continuous.methods import optimal_policies
 from torch_gsbog.exact.dual import Dual, Point
 from torch_gsbog.exact.equilibrium import find_equilibrium
 from torch_gsbog.exact.infeasibility import refute
+from torch_gsbog.exact.one_step import fit_sparse_step, is_sparse_step
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.exact.sinkhorn import accelerated_sinkhorn
 from torch_gsbog.memory import require_memory
@@ -78,7 +79,11 @@ def _solve_fixed(problem: Problem, ends: Ends, progress: Progress, guess: Tensor
     def unsolved() -> bool:
         return fit.error > tol and not progress.exhausted
 
-    if ends.columns > _FEW_COLUMNS or not has_columns:
+    if is_sparse_step(walk, ends):
+        fit = fit_sparse_step(walk, ends, progress, tol, guess)
+        if ends.columns > _FEW_COLUMNS and math.isfinite(fit.error):  # the rest only take longer
+            return fit._replace(error=fit.error * max(ends.share, 1))
+    elif ends.columns > _FEW_COLUMNS or not has_columns:
         patience = 25 if has_columns or table_fits(walk) else 300
         fit = accelerated_sinkhorn(ends, walk, progress, tol, patience, guess)
     dual = Dual([ends], walk, [], progress)

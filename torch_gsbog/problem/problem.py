@@ -144,7 +144,7 @@ class Problem:
             )
 
         if count is not None:
-            discretise(count).require()
+            self._require(discretise(count))
         elif steps != "auto":
             raise ValueError(f"steps is {steps!r}. Pass a whole number of 1 or more, or 'auto'.")
         else:
@@ -225,6 +225,10 @@ class Problem:
             f"Problem(nodes={self.num_nodes}, edges={self.num_edges}, steps={self.steps}, "
             f"horizon={self.horizon:g}, costs=[{costs}]{', continuous=True' * self.continuous})"
         )
+
+    def _require(self, feasibility: JointFeasibility) -> None:
+        """A subclass that has proved its problem feasible may save the time."""
+        feasibility.require()
 
     def _set_ends(self, source: Masses, target: Masses | None) -> float:
         """Returns the relative difference of their totals."""
