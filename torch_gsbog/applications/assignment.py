@@ -16,7 +16,7 @@ from torch_gsbog.costs import Cost, EdgeCost, NodeCost
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.metrics import total_variation
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.checks import as_number, refuse, refuse_unless_amounts
+from torch_gsbog.problem.checks import as_factor, refuse, refuse_unless_amounts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,13 +76,15 @@ class Assignment(Problem):
         supply, demand = _marginals(self.cost, rows, columns)
         self.rows, self.columns = supply / supply.sum(), demand / demand.sum()
         reduced = _reduced(self.cost)
-        sharpness = as_number("sharpness", sharpness, positive=True)
-        self.scale = sharpness / _typical_margin(self.cost.detach())
+        scale = as_factor("sharpness", sharpness, positive=True) / _typical_margin(self.cost)
+        self.scale = scale.item()
+        # An infinite cost would make the gradient in the scale NaN.
+        price = reduced.where(reduced == torch.inf, scale * reduced.nan_to_num(posinf=0)).flatten()
 
         # Nodes are the rows, the columns and then any pairs. A step takes one unit of time, and
         # the rates fill it, so no particle can linger before its column.
         pair = torch.arange(n * m, device=reduced.device)
-        row, column, price = pair // m, n + pair % m, self.scale * reduced.flatten()
+        row, column = pair // m, n + pair % m
         rate = torch.full_like(price, 1 / m)
         term: Cost
         if encoding == "edges":
@@ -199,20 +201,20 @@ def _places(rows: Tensor, columns: Tensor) -> list[Tensor] | None:
 
 def _less_least(cost: Tensor, dim: int) -> Tensor:
     """Taking a constant from a row or a column changes no plan's rank."""
-    return cost - cost.detach().amin(dim, keepdim=True).nan_to_num(posinf=0.0)
+    return cost - cost.amin(dim, keepdim=True).nan_to_num(posinf=0.0)
 
 
 def _reduced(cost: Tensor) -> Tensor:
     return _less_least(_less_least(cost, 1), 0)
 
 
-def _typical_margin(cost: Tensor) -> float:
+def _typical_margin(cost: Tensor) -> Tensor:
     """The median over rows and columns of the least reduced cost that is not a tie."""
     reduced, rounding = _reduced(cost), 1e-6 * _less_least(cost, 1)
     dearer = reduced.masked_fill(reduced <= rounding, torch.inf)
     margins = torch.cat([dearer.amin(1), dearer.amin(0)])
     margins = margins[margins < torch.inf]
-    return margins.median().item() if len(margins) else 1.0
+    return margins.median() if len(margins) else cost.new_ones(())
 
 
 def _padded(values: Tensor, first: int, size: int) -> Tensor:

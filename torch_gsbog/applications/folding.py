@@ -10,7 +10,7 @@ from torch_gsbog.applications.markov_model import MarkovModel
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.costs import NodeCost
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.checks import as_count, as_number
+from torch_gsbog.problem.checks import as_count, as_factor
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Folding(Problem):
             raise ValueError(
                 f"model is {model!r:.80}. Pass a MarkovModel, or the result of its graph method."
             )
-        weight = as_number("free_energy_weight", free_energy_weight)
-        costs = [NodeCost("free_energy", weight)] if weight else []
+        weight = as_factor("free_energy_weight", free_energy_weight)
+        costs = [NodeCost("free_energy", weight)] if isinstance(weight, Tensor) or weight else []
         super().__init__(
             data,
             "source",

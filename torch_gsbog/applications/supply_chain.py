@@ -15,7 +15,7 @@ from torch_gsbog.bridge import Bridge
 from torch_gsbog.costs import Capacity, Congestion, Cost, CostFunction
 from torch_gsbog.io import read_graph
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.checks import as_number, as_values, refuse_unless_amounts
+from torch_gsbog.problem.checks import as_factor, as_values, refuse_unless_amounts
 from torch_gsbog.problem.graph import checked_graph, node_names
 from torch_gsbog.problem.masses import Masses
 
@@ -60,8 +60,8 @@ class SupplyChain(Problem):
             else checked_graph(network)
         )
         costs = list(costs)
-        if as_number("congestion", congestion) > 0:
-            costs.append(Congestion(congestion))
+        if isinstance(weight := as_factor("congestion", congestion), Tensor) or weight:
+            costs.append(Congestion(weight))
         if within_capacity:
             costs.append(Capacity())
         by_capacity = "capacity" in data and "rate" not in data and "edge_weight" not in data
