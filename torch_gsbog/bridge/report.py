@@ -34,8 +34,9 @@ class Report:
         load_units: Those of `Capacity`, or else the source's total. In `sampled.max_load` all
             mass counts as `sampled.particles` instead, so the two loads differ by that ratio.
         sampled: The paper's figures, on sampled particles.
-        costs: A line for each convex cost, by its name: its `value`, and the highest `load` of a
-            limit or the total variation `tv` of a snapshot.
+        costs: A line for each convex cost, by its name: its `value`, the total variation `tv` of
+            a snapshot, and the highest `load` of a limit, for which all mass counts as `units`
+            and an edge's flow is summed over `steps` steps.
     """
 
     terminal_tv: float

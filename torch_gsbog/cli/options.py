@@ -31,6 +31,11 @@ TERMINALS: Options = {
 STATING: Options = {
     **TERMINALS,
     "balance": (bool, "Where supply and demand differ in total, scale the larger down."),
+    "commodities": (
+        bool,
+        "Whether trips keep their destinations, with a commodity for each. By default those of a "
+        "table do, and those of a TNTP file give only how many start and end at each zone.",
+    ),
     "steps": (int | Literal["auto"], "The number of steps; by default, auto."),
     "horizon": (float, "The time that all steps take together; by default, 1."),
     "rates": (
@@ -190,6 +195,8 @@ def _add_config_and_seed(parser: Parser, seed_help: str) -> None:
 
 def _add_bridge(parser: Parser) -> None:
     parser.add_argument("bridge", type=str, help="A bridge.pt, as `fit` and `solve` write it.")
+    text = "Only this commodity, by its number in the tables."
+    parser.add_argument("--commodity", type=int | None, help=text)
 
 
 def _add_sampling_options(parser: Parser, particles: int) -> None:

@@ -7,10 +7,12 @@ import shlex
 import sys
 from argparse import ArgumentError
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from pkgutil import resolve_name
 from typing import Any, NoReturn
 
-from jsonargparse import ArgumentParser, Namespace
+import yaml
+from jsonargparse import ArgumentParser, Namespace, get_loader, set_loader
 from jsonargparse.typing import path_type
 
 from torch_gsbog.cli.signatures import read_arguments
@@ -20,10 +22,26 @@ InputPath: Any = path_type("r", "a file or a folder")
 _KEYWORD = re.compile(r"(?<![\w.(-])(two_way|columns|sheet|decimal|encoding|steps|rates|tol)=")
 _COLUMNS = re.compile(r"""--columns=(\{(?:'[^']*'|"[^"]*"|[^'"}])*\})""")
 # The lines of a type error that speak of Python's types, not of the user's value.
-_TYPE_TALK = re.compile(r"Does not validate|Subtypes:|Errors:|NoneType|Given value type")
+_TYPE_TALK = re.compile(r"Does not validate|Subtypes:|Errors:|NoneType|Given value( type|: \[)")
 _TYPE_SYNTAX = re.compile(
     r"""Parser key "(\S+)"|a <class '(\S+)'>|a typing\.Literal|Not of type \S+ """
 )
+# YAML reads these as truth values, nothing, or octal numbers.
+_MISREAD_KEY = re.compile(r"(?i)on|off|yes|no|true|false|null|0\d+")
+_load_yaml = get_loader("yaml")
+
+
+def _load_with_keys_as_typed(text: str) -> Any:
+    """`on` is an argument of `ConvexCost`, and `NO` or `007` may name a node."""
+    tokens = list(yaml.scan(text, yaml.SafeLoader)) if ":" in text else []
+    for before, token in reversed(list(pairwise(tokens))):
+        is_key = isinstance(before, yaml.KeyToken) and getattr(token, "plain", False)
+        if is_key and _MISREAD_KEY.fullmatch(token.value):
+            text = f'{text[: token.start_mark.index]}"{token.value}"{text[token.end_mark.index :]}'
+    return _load_yaml(text)
+
+
+set_loader("yaml", _load_with_keys_as_typed, (yaml.YAMLError,))
 
 
 class Parser(ArgumentParser):

@@ -1,8 +1,11 @@
 """The problem that the options state, for `fit` and `solve` alike."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 from jsonargparse import Namespace
+from torch import Tensor
 from torch_geometric.data import Data
 
 from torch_gsbog.cli.options import READING, STATING
@@ -10,7 +13,7 @@ from torch_gsbog.cli.parser import say
 from torch_gsbog.cli.reading import given_options, read_files
 from torch_gsbog.cli.routes import closures, warn_of_cut_off_route
 from torch_gsbog.cli.terminals import terminals
-from torch_gsbog.costs import Capacity, Congestion, Cost, EdgeCost
+from torch_gsbog.costs import Capacity, Congestion, Cost, EdgeCost, NodeCapacity, Snapshot
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.problem import Problem
 
@@ -34,10 +37,11 @@ def build_problem(options: Namespace) -> Problem:
 def _from_files(given: dict[str, Any]) -> Problem:
     data = read_files(given)
     costs = _costs(given, data)
-    source, target = terminals(given, data)
+    steps, horizon = given.get("steps", "auto"), given.get("horizon", 1.0)
+    free_end = any(isinstance(cost, Snapshot) and cost.step in (-1, steps) for cost in costs)
+    source, target = terminals(given, data, free_end)
     rates = given.get("rates") or _natural_rates(data)
     costs += closures(data, by_capacity=rates != "capacity" and not given.get("capacity"))
-    steps, horizon = given.get("steps", "auto"), given.get("horizon", 1.0)
     try:
         problem = Problem(data, source, target, steps, horizon, costs, rates)
     except InfeasibleError as error:
@@ -50,7 +54,7 @@ def _from_files(given: dict[str, Any]) -> Problem:
 
 
 def _costs(given: dict[str, Any], data: Data) -> list[Cost]:
-    costs = list(given.get("costs", ()))
+    costs = [_as_files_mean_it(cost, data) for cost in given.get("costs", ())]
     if given.get("congestion"):
         costs.append(Congestion(given["congestion"]))
     if given.get("edge_cost"):
@@ -61,6 +65,20 @@ def _costs(given: dict[str, Any], data: Data) -> list[Cost]:
     if given.get("capacity"):
         costs.append(Capacity())
     return costs
+
+
+def _as_files_mean_it(cost: Cost, data: Data) -> Cost:
+    """A node with an empty cell has no limit and no mass. A key is a name, and never an index."""
+
+    def filled(values: Any, blank: float) -> Any:
+        if isinstance(values, dict):
+            return {str(node): value for node, value in values.items()}
+        column = data.get(values) if isinstance(values, str) else None
+        return column.masked_fill(column.isnan(), blank) if isinstance(column, Tensor) else values
+
+    if isinstance(cost, NodeCapacity):
+        return replace(cost, values=filled(cost.values, math.inf))
+    return replace(cost, mass=filled(cost.mass, 0.0)) if isinstance(cost, Snapshot) else cost
 
 
 def _natural_rates(data: Data) -> str | None:

@@ -12,6 +12,7 @@ from torch_gsbog.bridge import Bridge
 from torch_gsbog.cli.options import READING
 from torch_gsbog.cli.parser import InputPath, as_options, say
 from torch_gsbog.io import describe, read_graph
+from torch_gsbog.io.trips import MarginalsWarning
 
 
 def given_options(options: Any, *names: str) -> dict[str, Any]:
@@ -26,16 +27,25 @@ def read_files(options: Any) -> Data:
     if "graph" not in given:
         raise ValueError("There is no graph. Name its file, or pass a config with --config.")
     with _warnings_last():
+        # Each command says for itself what it does with trips.
+        warnings.simplefilter("ignore", MarginalsWarning)
         data = read_graph(**given)
         say(as_options(describe(data)))
     return data
 
 
-def read_bridge(path: str) -> Bridge:
+def read_bridge(options: Any) -> Bridge:
     with _warnings_last():
-        bridge = load(path)
-        say(f"Read {path}: a bridge for {bridge.problem!r}.")
-    return bridge
+        bridge = load(options.bridge)
+        say(f"Read {options.bridge}: a bridge for {bridge.problem!r}.")
+    if options.commodity is None:
+        return bridge
+    if bridge.problem.source.dim() == 1:
+        raise ValueError("This bridge has no commodities. Leave out --commodity.")
+    try:
+        return bridge[options.commodity]
+    except IndexError as error:
+        raise ValueError(f"--{error}") from error
 
 
 @contextmanager

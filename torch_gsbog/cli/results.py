@@ -16,22 +16,22 @@ from torch_gsbog import plot
 from torch_gsbog.bridge import Bridge, Report
 from torch_gsbog.bridge.storage import save
 from torch_gsbog.bridge.storage_file import replacing
+from torch_gsbog.checks import as_count
 from torch_gsbog.cli.parser import say
 from torch_gsbog.io import write_coupling, write_flows, write_geojson, write_paths
 from torch_gsbog.plot.layout import is_geographic
-from torch_gsbog.problem.checks import as_count
 
 _MEANINGS = {
     "terminal_tv": "share of the mass that misses its target",
     "objective": "kl + cost + congestion_cost",
     "gap": "at most this far above the optimum",
     "kl": "departure from the reference walk",
-    "cost": "node, edge and terminal costs",
+    "cost": "all costs but congestion",
     "congestion_cost": "the price of crowding",
     "mean_congestion": "mean share at each of the 100 busiest nodes",
     "peak_occupancy": "largest share at a node on the way",
-    "max_load": "largest flow in a step, over capacity",
 }
+_OVERLOADED = 1.005
 _TABLES = ("paths", "flows", "coupling")
 # The coupling makes every move of every step for each source. This many take a few seconds.
 _MOST_COUPLING_MOVES = 10**9
@@ -75,8 +75,7 @@ def write_results(bridge: Bridge, folder: Path, options: Namespace) -> Report:
         write_geojson(bridge, folder / "flows.geojson")
         names.append("flows.geojson")
     say(f"Wrote to {folder}: {', '.join(names)}, report.json, bridge.pt")
-    if problem.flow_limit is None and (report.max_load or 0) > 1:
-        say("The plan overloads an edge: see max_load. --capacity makes capacities hard limits.")
+    _advise_on_capacities(bridge, report)
     return report
 
 
@@ -88,12 +87,49 @@ def print_report(report: Report, as_json: bool) -> None:
     for name, meaning in _MEANINGS.items():
         if (value := getattr(report, name)) is not None:
             table.add_row(name, f"{value:.6g}", meaning)
-    Console().print(table)
+    if report.max_load is not None:
+        table.add_row("max_load", f"{report.max_load:.6g}", _meaning_of_max_load(report))
+    for name, figures in report.costs.items():
+        table.add_row(name, *_line_of_cost(figures))
+    Console(markup=False).print(table)
     sampled = report.sampled
     print(
         f"In {sampled.particles:,} sampled particles: terminal TV {sampled.terminal_tv:.3g}, "
         f"mean congestion {sampled.mean_congestion:.4g}, peak {sampled.peak_occupancy:g}."
     )
+
+
+def _line_of_cost(figures: dict[str, float]) -> tuple[str, str]:
+    if "load" in figures:
+        return f"{figures['load']:.6g}", _meaning_of_load(
+            figures.get("steps"), figures.get("units")
+        )
+    others = "".join(f"; {name} {value:.3g}" for name, value in figures.items() if name != "value")
+    return f"{figures['value']:.6g}", f"its part of the objective{others}"
+
+
+def _meaning_of_max_load(report: Report) -> str:
+    limits = [figures for figures in report.costs.values() if "steps" in figures]
+    fullest = max(limits, key=lambda figures: figures["load"], default={"steps": 1})
+    return _meaning_of_load(fullest["steps"], fullest.get("units", report.load_units))
+
+
+def _meaning_of_load(steps: float | None, units: float | None) -> str:
+    usage = {None: "mass at a node", 1: "flow in a step"}.get(steps, "flow of all steps")
+    return f"largest {usage}, over capacity" + (f"; all mass is {units:,.6g}" if units else "")
+
+
+def _advise_on_capacities(bridge: Bridge, report: Report) -> None:
+    problem, terms = bridge.problem, bridge.problem.terms
+    if problem.capacity is None or terms.limits("edge_total"):
+        return
+    if not terms.limits("edge") and (report.max_load or 0) > 1:
+        say("The plan overloads an edge: see max_load. --capacity makes capacities hard limits.")
+    if (problem.edge_units * bridge.edge_flow() > _OVERLOADED * problem.capacity).any():
+        say(
+            "Over all steps together, an edge carries more than its capacity. To hold that sum "
+            "within it, pass --costs+ Capacity --costs.total true."
+        )
 
 
 def _new_folder() -> Path:
@@ -112,7 +148,9 @@ def _new_folder() -> Path:
 def _as_json(report: Report) -> str:
     """JSON has no infinity, so a figure that is not finite becomes null."""
 
-    def finite(items: list[tuple[str, Any]]) -> dict[str, Any]:
-        return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in items}
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: finite(item) for name, item in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    return json.dumps(asdict(report, dict_factory=finite), indent=2)
+    return json.dumps(finite(asdict(report)), indent=2)

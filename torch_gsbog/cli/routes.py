@@ -13,6 +13,7 @@ from torch_gsbog.costs import Cost, EdgeCost
 from torch_gsbog.problem import Problem
 from torch_gsbog.problem.description import counted
 from torch_gsbog.problem.graph import node_names
+from torch_gsbog.problem.masses import all_commodities
 
 # Of two routes that cost the same, the one with fewer hops counts. A share of the largest cost.
 _TIE_BREAK = 1e-9
@@ -32,9 +33,10 @@ def warn_of_cut_off_route(problem: Problem) -> None:
     data = problem.data
     if "cost" not in data or problem.target is None or (data.cost < 0).any():
         return
+    source, target = all_commodities(problem.source), all_commodities(problem.target)
     usable = ~_closed(data, by_capacity=True)
     if "through" in data:
-        usable &= (data.through | (problem.source > 0))[data.edge_index[0]]
+        usable &= (data.through | (source > 0))[data.edge_index[0]]
     if not usable.any():
         return
     cost, (tail, head) = data.cost[usable].numpy(), data.edge_index[:, usable].numpy()
@@ -42,7 +44,7 @@ def warn_of_cut_off_route(problem: Problem) -> None:
     kept = order[np.unique((tail * data.num_nodes + head)[order], return_index=True)[1]]
     weights = cost[kept] + _TIE_BREAK * (cost.max() or 1.0)
     roads = scipy.sparse.csr_matrix((weights, (tail[kept], head[kept])), (data.num_nodes,) * 2)
-    sources, targets = (np.flatnonzero(mass > 0) for mass in (problem.source, problem.target))
+    sources, targets = (np.flatnonzero(mass > 0) for mass in (source, target))
     (hops, end, start), back = (
         _most_hops(roads, sources, targets),
         _most_hops(roads.T, targets, sources),

@@ -20,26 +20,26 @@ _PICTURES: dict[str, Callable] = {
 
 def report(args: list[str]) -> None:
     options = parser_of("report").read(args)
-    print_report(read_bridge(options.bridge).report(options.particles, options.seed), options.json)
+    print_report(read_bridge(options).report(options.particles, options.seed), options.json)
 
 
 def sample(args: list[str]) -> None:
     options = parser_of("sample").read(args)
     file = _output(options.file, options.bridge)
-    io.write_paths(read_bridge(options.bridge), file, options.particles, options.seed)
+    io.write_paths(read_bridge(options), file, options.particles, options.seed)
     say(f"Wrote {file}")
 
 
 def export(args: list[str]) -> None:
     options = parser_of("export").read(args)
     file = _output(options.file, options.bridge)
-    getattr(io, f"write_{options.what}")(read_bridge(options.bridge), file)
+    getattr(io, f"write_{options.what}")(read_bridge(options), file)
     say(f"Wrote {file}")
 
 
 def plot(args: list[str]) -> None:
     options = parser_of("plot").read(args)
-    bridge, file = read_bridge(options.bridge), _output(options.file, options.bridge)
+    bridge, file = read_bridge(options), _output(options.file, options.bridge)
     if options.what == "animation":
         pictures.animate(bridge, file)
     else:

@@ -1,5 +1,7 @@
 """The source and the target, from the files or from node names on the command line."""
 
+import math
+import warnings
 from difflib import get_close_matches
 from itertools import islice
 from typing import Any
@@ -8,18 +10,28 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torch_gsbog.cli.options import MASS_FORMS, Masses
+from torch_gsbog.cli.options import MASS_FORMS, TERMINALS, Masses
+from torch_gsbog.cli.parser import say
+from torch_gsbog.memory import require_memory
+from torch_gsbog.problem.description import counted, has_column
 from torch_gsbog.problem.graph import node_names
 from torch_gsbog.problem.masses import as_masses, mismatch_of_totals
 
 _NAMES_SEARCHED = 20_000
+_MOST_LISTED = 6
 
 
-def terminals(given: dict[str, Any], data: Data) -> tuple[Tensor, Tensor | None]:
-    """Both masses over the nodes, with equal totals."""
+def terminals(
+    given: dict[str, Any], data: Data, free_end: bool = False
+) -> tuple[Tensor, Tensor | None]:
+    """Both masses over the nodes, with equal totals: [N], or [K, N] for commodities."""
+    if _keeps_destinations(given, data):
+        return _by_destination(data)
     stated = {
         name: given.get(name, name if name in data else None) for name in ("source", "target")
     }
+    if free_end and "target" not in given:
+        stated["target"] = None
     if stated["source"] is None:
         raise ValueError(
             f"{given['graph']} does not say where mass starts and ends. "
@@ -41,6 +53,43 @@ def terminals(given: dict[str, Any], data: Data) -> tuple[Tensor, Tensor | None]
     except ValueError as error:
         raise ValueError(f"{error} Or pass --balance, which scales the larger down.") from error
     return supply, demand
+
+
+def _keeps_destinations(given: dict[str, Any], data: Data) -> bool:
+    wanted, replaced = given.get("commodities"), given.keys() & TERMINALS.keys()
+    if wanted and (replaced or "trips" not in data):
+        raise ValueError(
+            "--commodities needs trips, with neither --source nor --target. "
+            "Pass a table of origins, destinations and trips as --supply."
+        )
+    if "trips" not in data or len(replaced) == 2 or wanted is False:
+        return False
+    if wanted or (has_column(data, "origin") and not replaced):
+        return True
+    warnings.warn(
+        "the trips are reduced to their two marginals: how many start and how many end at each "
+        "zone. The bridge chooses who goes where. To keep each trip's destination, pass "
+        f"--commodities{' without --source and --target' * bool(replaced)}.",
+        stacklevel=2,
+    )
+    return False
+
+
+def _by_destination(data: Data) -> tuple[Tensor, Tensor]:
+    """Trips to one destination share their policy, wherever they are from."""
+    origin, destination = data.trip_index
+    ends, commodity = destination.unique(return_inverse=True)
+    shape = len(ends), data.num_nodes
+    remedy = "Pass --commodities false, or use `gsbog plan`."
+    require_memory(f"Trips to {counted(len(ends), 'destination')}", 64 * math.prod(shape), remedy)
+    source, target = data.trips.new_zeros(2, *shape)
+    source.index_put_((commodity, origin), data.trips, accumulate=True)
+    target.index_put_((commodity, destination), data.trips, accumulate=True)
+    names = node_names(data)
+    listed = [f"{k} to {names[end]!r}" for k, end in enumerate(ends[:_MOST_LISTED].tolist())]
+    more = f" and {len(ends) - len(listed):,} more" * (len(ends) > len(listed))
+    say(f"The trips to each destination are a commodity: {', '.join(listed)}{more}.")
+    return source, target
 
 
 def _read(end: str, masses: Masses, data: Data) -> tuple[Tensor, bool]:

@@ -29,7 +29,8 @@ class ConvexCost(UsageCost):
             in each step, and "edge_total" for that flow summed over the steps.
     """
 
-    function: Callable[[Tensor, Tensor], Tensor]
+    # With a stated result, a config could name only a function that is annotated.
+    function: Callable[..., Any]
     on: Usage = "node"
 
     def check(self, setting: Setting) -> None:

@@ -43,7 +43,9 @@ class Limit(UsageCost):
         return torch.zeros_like(usage)
 
     def figures(self, usage: Tensor, index: Tensor) -> dict[str, float]:
-        return {"value": 0.0, "load": self.load(usage).max().item() if self.width else 0.0}
+        load = self.load(usage).max().item() if self.width else 0.0
+        basis = {"units": self.units, "steps": None if self.on == "node" else self.most_usage}
+        return {"value": 0.0, "load": load} | {name: one for name, one in basis.items() if one}
 
     def surcharge(self, usage: Tensor, index: Tensor) -> Tensor:
         return torch.zeros_like(usage)

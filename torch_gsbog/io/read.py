@@ -7,6 +7,7 @@ from typing import Any
 
 from torch_geometric.data import Data
 
+from torch_gsbog.checks import as_values
 from torch_gsbog.io import dimacs, gmns, graphml, matrix_market, tntp
 from torch_gsbog.io.document import FilePath
 from torch_gsbog.io.doubts import compare_units, hint_at_two_way
@@ -21,7 +22,6 @@ from torch_gsbog.io.tables.workbook import is_workbook
 from torch_gsbog.io.trips import is_trips
 from torch_gsbog.problem import description
 from torch_gsbog.problem.assemble import set_masses
-from torch_gsbog.problem.checks import as_values
 from torch_gsbog.problem.graph import checked_graph
 
 _NO_EDGES = (

@@ -1,9 +1,10 @@
 """A bridge as tables, under the user's own node names and in the unit of the source.
 
-Each function writes CSV, or TSV or a workbook where the path ends in .tsv or .xlsx.
+Each function writes CSV, or TSV or a workbook where the path ends in .tsv or .xlsx. With
+commodities, paths, routing and coupling start with a column `commodity`, and flows are their sum.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -13,11 +14,12 @@ from torch_gsbog.bridge import Bridge
 from torch_gsbog.bridge.push import push_source
 from torch_gsbog.bridge.report import edge_loads
 from torch_gsbog.bridge.storage_file import FilePath
+from torch_gsbog.checks import as_number
 from torch_gsbog.io.write_table import write_table
-from torch_gsbog.problem.checks import as_number
 from torch_gsbog.problem.graph import node_names
 
 _ROWS_AT_ONCE = 4096
+Rows = Iterator[tuple[Any, ...]]
 
 
 def write_paths(
@@ -48,17 +50,13 @@ def write_routing(bridge: Bridge, path: FilePath, min_share: float = 1e-6) -> No
     """
     least = as_number("min_share", min_share)
     header = ["step", "from", "to", "edge", "probability", "flow"]
-    write_table(path, header, _moves(bridge, least))
+    write_table(path, *_by_commodity(bridge, header, _moves, least))
 
 
 def write_coupling(bridge: Bridge, path: FilePath, min_share: float = 1e-6) -> None:
     """Who goes where: a row for each start and end that share more than `min_share` of all mass."""
     least = as_number("min_share", min_share)
-    names, coupling, total = text_names(bridge), bridge.coupling(), bridge.problem.total
-    kept = coupling.values() > least
-    pairs = by_row(*coupling.indices()[:, kept], coupling.values()[kept])
-    rows = ((names[start], names[end], total * share, share) for start, end, share in pairs)
-    write_table(path, ["from", "to", "flow", "share"], rows)
+    write_table(path, *_by_commodity(bridge, ["from", "to", "flow", "share"], _pairs, least))
 
 
 def text_names(bridge: Bridge) -> list[str]:
@@ -69,16 +67,21 @@ def path_table(
     bridge: Bridge, particles: int, seed: int | None
 ) -> tuple[list[str], Iterator[list[Any]]]:
     """The header and the rows of `write_paths`."""
-    names, paths = text_names(bridge), bridge.sample(particles, seed)
+    paths, commodity = bridge.sample_with_commodities(particles, seed)
+    names = [*text_names(bridge), None]  # −1 is on an edge
     header = ["path", *(f"step_{step}" for step in range(paths.size(1)))]
     rows = ([row, *(names[node] for node in nodes)] for row, (nodes,) in enumerate(by_row(paths)))
-    return header, rows
+    if bridge.problem.source.dim() == 1:
+        return header, rows
+    pairs = zip(commodity.tolist(), rows, strict=True)
+    return ["commodity", *header], ([k, *row] for k, row in pairs)
 
 
 def edge_figures(bridge: Bridge) -> dict[str, Tensor]:
     """What the tables and maps say about each edge."""
     problem, share, peak = bridge.problem, bridge.edge_flow(), bridge._summary.flow_peak
-    figures = {"flow": problem.total * share, "share": share, "peak_flow": problem.total * peak}
+    units = problem.edge_units
+    figures = {"flow": units * share, "share": share, "peak_flow": units * peak}
     if problem.capacity is not None and (loads := edge_loads(problem, bridge._summary)):
         figures["capacity"], figures["load"] = problem.capacity, loads[0]
     if problem.terms.limits("edge") or problem.terms.limits("edge_total"):
@@ -86,19 +89,43 @@ def edge_figures(bridge: Bridge) -> dict[str, Tensor]:
     return figures
 
 
-def by_row(*columns: Tensor) -> Iterator[tuple[Any, ...]]:
+def by_row(*columns: Tensor) -> Rows:
     """Tensors as rows of Python numbers, a block at a time, since those take far more memory."""
     for blocks in zip(*(column.split(_ROWS_AT_ONCE) for column in columns), strict=True):
         yield from zip(*(block.tolist() for block in blocks), strict=True)
 
 
-def _moves(bridge: Bridge, least: float) -> Iterator[tuple[Any, ...]]:
-    problem, names = bridge.problem, text_names(bridge)
+def _by_commodity(
+    bridge: Bridge,
+    header: list[str],
+    rows_of: Callable[[Bridge, list[str], float], Rows],
+    least: float,
+) -> tuple[list[str], Rows]:
+    names = text_names(bridge)
+    if bridge.problem.source.dim() == 1:
+        return header, rows_of(bridge, names, least)
+    rows = ((k, *row) for k, own in enumerate(bridge) for row in rows_of(own, names, least))
+    return ["commodity", *header], rows
+
+
+def _pairs(bridge: Bridge, names: list[str], least: float) -> Rows:
+    coupling = bridge.coupling()
+    kept = coupling.values() > least
+    (starts, ends), shares = coupling.indices()[:, kept], coupling.values()[kept]
+    amounts = bridge.problem.node_units[starts] * shares
+    for start, end, amount, share in by_row(starts, ends, amounts, shares):
+        yield names[start], names[end], amount, share
+
+
+def _moves(bridge: Bridge, names: list[str], least: float) -> Rows:
+    problem = bridge.problem
     walk, tails = problem.walk, problem.walk.tail()
     for k, step in enumerate(push_source(problem, bridge._policy)):
         slots = (step.flow > least).nonzero().squeeze(1)
-        flow = step.flow[slots]
-        columns = tails[slots], walk.head[slots], walk.move[slots], flow / step.before[tails[slots]]
-        for tail, head, move, probability, amount in by_row(*columns, problem.total * flow):
+        flow, at = step.flow[slots], tails[slots]
+        columns = at, walk.head[slots], walk.move[slots], flow / step.before[at]
+        for tail, head, move, probability, amount in by_row(
+            *columns, problem.node_units[at] * flow
+        ):
             edge = move if move < problem.num_edges else None
             yield k, names[tail], names[head], edge, probability, amount

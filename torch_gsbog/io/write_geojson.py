@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.bridge.storage_file import FilePath, replacing
+from torch_gsbog.checks import as_number
 from torch_gsbog.io.write_csv import by_row, edge_figures, text_names
-from torch_gsbog.problem.checks import as_number
+from torch_gsbog.problem.masses import all_commodities
 
 
 def write_geojson(bridge: Bridge, path: FilePath, min_share: float = 1e-6) -> None:
@@ -59,9 +60,10 @@ def _features(bridge: Bridge, pos: Tensor, least: float) -> Iterator[dict[str, A
         properties.update(zip(figures, finite, strict=True))
         yield _feature("LineString", line, properties)
 
-    masses = torch.stack([problem.source.detach(), bridge._summary.arrived], dim=1)
+    masses = torch.stack([*map(all_commodities, (problem.source, bridge._summary.arrived))], dim=1)
     nodes = (masses > least).any(dim=1).nonzero().squeeze(1)
-    for node, point, (supply, arrived) in by_row(nodes, pos[nodes], problem.total * masses[nodes]):
+    amounts = problem.node_units[nodes, None] * masses[nodes]
+    for node, point, (supply, arrived) in by_row(nodes, pos[nodes], amounts):
         yield _feature("Point", point, {"node": names[node], "supply": supply, "arrived": arrived})
 
 

@@ -11,10 +11,11 @@ from torch import Tensor
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.bridge.push import push_source
 from torch_gsbog.bridge.storage_file import FilePath, replacing
+from torch_gsbog.checks import as_count, as_number
 from torch_gsbog.plot import style
 from torch_gsbog.plot.layout import positions
 from torch_gsbog.plot.maps import draw_key, draw_roads, draw_terminals
-from torch_gsbog.problem.checks import as_count, as_number
+from torch_gsbog.problem.masses import all_commodities
 
 _MOST_DOTS = 5000
 _DPI = 90
@@ -77,12 +78,13 @@ def _moments(bridge: Bridge, frames: int) -> list[tuple[int, np.ndarray, np.ndar
     problem = bridge.problem
 
     def fullest(step: int, marginal: Tensor) -> tuple[int, np.ndarray, np.ndarray]:
-        mass, nodes = marginal.detach().cpu().topk(min(_MOST_DOTS, len(marginal)))
-        return step, nodes.numpy()[::-1], problem.total * mass.numpy()[::-1]
+        mass, nodes = (problem.node_units * marginal).cpu().topk(min(_MOST_DOTS, len(marginal)))
+        return step, nodes.numpy()[::-1], mass.numpy()[::-1]
 
     wanted = set(np.linspace(0, problem.steps, frames).round().astype(int))
     steps = enumerate(push_source(problem, bridge._policy), start=1)
-    return [fullest(0, problem.source), *(fullest(k, s.after) for k, s in steps if k in wanted)]
+    start = fullest(0, all_commodities(problem.source))
+    return [start, *(fullest(k, s.after) for k, s in steps if k in wanted)]
 
 
 def _write_gif(images: list[Image.Image], path: FilePath, seconds: float) -> None:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.bridge.push import push_source
+from torch_gsbog.checks import as_count
 from torch_gsbog.plot import style
-from torch_gsbog.problem.checks import as_count
+from torch_gsbog.problem.masses import all_commodities
 
 _MOST_TICKS, _MOST_WRITTEN = 40, 12
 
@@ -31,7 +32,8 @@ def occupancy(
     between = peaks * problem.terms.crowdable
     busiest = _largest(between if bool(between.any()) else peaks, as_count("nodes", nodes))
     later = (step.after[busiest] for step in push_source(problem, bridge._policy))
-    mass = problem.total * torch.stack([problem.source.detach()[busiest], *later], dim=1).cpu()
+    shares = torch.stack([all_commodities(problem.source)[busiest], *later], dim=1)
+    mass = (problem.node_units[busiest, None] * shares).cpu()
     order = mass.argmax(dim=1).argsort(stable=True)
 
     figure, ax = style.canvas(ax, 7.5, 1.6 + 0.14 * min(len(busiest), _MOST_TICKS))
@@ -53,10 +55,10 @@ def coupling(bridge: Bridge, ax: Axes | None = None, *, nodes: int = 100) -> Fig
         nodes: The most sources, and the most targets, to show. The largest are kept.
     """
     problem, most = bridge.problem, as_count("nodes", nodes)
-    starts = _largest(problem.source.detach(), most).sort().values
-    ends = _largest(bridge._summary.arrived, most).sort().values
-    shares = bridge.coupling().index_select(0, starts).index_select(1, ends)
-    mass = problem.total * shares.to_dense().cpu().numpy()
+    starts = _largest(all_commodities(problem.source), most).sort().values
+    ends = _largest(all_commodities(bridge._summary.arrived), most).sort().values
+    shares = bridge.coupling().detach().index_select(0, starts).index_select(1, ends)
+    mass = (problem.node_units[starts, None] * shares.to_dense()).cpu().numpy()
 
     figure, ax = style.canvas(ax, 6.5, float(np.clip(1.8 + 0.45 * len(starts), 2.4, 5.5)))
     image = ax.imshow(mass, cmap=style.HEAT, vmin=0, aspect="auto", interpolation="nearest")

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torch_gsbog.problem import Problem
+from torch_gsbog.problem.masses import all_commodities
 
 _MOST_LAYERS = 4
 _PIVOTS = 16
@@ -19,8 +20,8 @@ _REFINEMENTS = 100
 
 def positions(problem: Problem, pos: Tensor | None = None) -> np.ndarray:
     """[N, 2] on equal scales: `pos`, else `data.pos`, else a layout by hop distance."""
-    source = problem.source.detach().cpu().numpy()
-    target = source if problem.target is None else problem.target.detach().cpu().numpy()
+    source = all_commodities(problem.source).cpu().numpy()
+    target = source if problem.target is None else all_commodities(problem.target).cpu().numpy()
     return place(problem.data, source, target, pos)
 
 

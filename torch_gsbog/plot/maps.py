@@ -14,6 +14,7 @@ from torch_gsbog.bridge import Bridge
 from torch_gsbog.plot import style
 from torch_gsbog.plot.layout import positions
 from torch_gsbog.problem import Problem
+from torch_gsbog.problem.masses import all_commodities
 
 # More lines than these add time and no detail.
 _MOST_ROADS, _MOST_FLOWS = 200_000, 30_000
@@ -45,7 +46,7 @@ def flow(
     points = positions(problem, pos)
     figure, ax = draw_roads(problem, points, ax)
     shares = bridge._summary.flow_peak if peak else bridge.edge_flow()
-    values = problem.total * shares.cpu().numpy()
+    values = (problem.edge_units * shares).detach().cpu().numpy()
     top = vmax or values.max(initial=0) or 1.0
     shown = np.argsort(values)[-_MOST_FLOWS:]  # the busiest last, so on top
     shown = shown[values[shown] > _FAINTEST * top]
@@ -96,7 +97,7 @@ def draw_roads(problem: Problem, points: np.ndarray, ax: Axes | None) -> tuple[F
 def draw_terminals(bridge: Bridge, points: np.ndarray, ax: Axes) -> None:
     problem = bridge.problem
     end = bridge._summary.arrived if problem.target is None else problem.target
-    masses = [mass.detach().cpu().numpy() for mass in (problem.source, end)]
+    masses = [all_commodities(mass).cpu().numpy() for mass in (problem.source, end)]
     largest = max(mass.max() for mass in masses)
     terminals = np.flatnonzero(masses[0] + masses[1] > _FAINTEST * largest)
     area = np.clip(6000 / len(terminals), 4, 130)

@@ -91,6 +91,10 @@ def unit_of(data: Data, role: str) -> str:
     return _column(data, role)[1]
 
 
+def has_column(data: Data, role: str) -> bool:
+    return any(role in one.columns for one in _descriptions(data))
+
+
 def _column(data: Data, role: str) -> tuple[str, str]:
     found = [one.columns[role] for one in _descriptions(data) if role in one.columns]
     return found[-1] if found else (role, "")

@@ -186,6 +186,12 @@ class Problem:
         """What all mass amounts to in the source's unit; under `per_graph`, on each edge."""
         return self.total if self.batch is None else self._units.detach()[self.data.edge_index[0]]
 
+    @property
+    def node_units(self) -> Tensor:
+        """The same at each node, [N]."""
+        units = self.source.new_tensor(self.total) if self.batch is None else self._units
+        return units.detach().expand(self.num_nodes)
+
     def alone(self, commodity: int) -> "Problem":
         """One commodity with the costs that are its own, still in shares of the grand total."""
         problem = copy.copy(self)
