@@ -30,17 +30,31 @@ GSBOG_INLINE double exp_of_gap(double x) {
   return same_bits<double>(same_bits<uint64_t>(series) + (same_bits<uint64_t>(rounded) << 52));
 }
 
-// log x for a positive, finite and normal x.
-GSBOG_INLINE double log_of_sum(double x) {
-  // x = m · 2^e, with m between √½ and √2.
-  constexpr uint64_t kOne = 0x3FF0000000000000, kRootOfHalf = 0x3FE6A09E667F3BCD;
-  const uint64_t bits = same_bits<uint64_t>(x), biased = (bits + kOne - kRootOfHalf) >> 52;
-  const double m = same_bits<double>(bits + kOne - (biased << 52));
-  const double e = same_bits<double>(same_bits<uint64_t>(0x1p52) + biased) - (0x1p52 + 1023);
-  const double s = (m - 1) / (m + 1), z = s * s, z2 = z * z, z4 = z2 * z2;
+// log x = whole + 2 artanh(tanh), for a positive, finite and normal x.
+struct LogParts {
+  GSBOG_INLINE explicit LogParts(double x) {
+    // x = m · 2^e, with m between √½ and √2.
+    constexpr uint64_t kOne = 0x3FF0000000000000, kRootOfHalf = 0x3FE6A09E667F3BCD;
+    const uint64_t bits = same_bits<uint64_t>(x), biased = (bits + kOne - kRootOfHalf) >> 52;
+    const double m = same_bits<double>(bits + kOne - (biased << 52));
+    whole = kLog2 * (same_bits<double>(same_bits<uint64_t>(0x1p52) + biased) - (0x1p52 + 1023));
+    tanh = (m - 1) / (m + 1);
+  }
+
+  double whole, tanh;
+};
+
+// For |s| < 0.172.
+GSBOG_INLINE double twice_artanh(double s) {
+  const double z = s * s, z2 = z * z, z4 = z2 * z2;
   const double low = (2 + z * (2. / 3)) + z2 * (2. / 5 + z * (2. / 7));
   const double middle = (2. / 9 + z * (2. / 11)) + z2 * (2. / 13 + z * (2. / 15));
-  return e * kLog2 + s * (low + z4 * (middle + z4 * (2. / 17 + z * (2. / 19))));
+  return s * (low + z4 * (middle + z4 * (2. / 17 + z * (2. / 19))));
+}
+
+GSBOG_INLINE double log_of_sum(double x) {
+  const LogParts parts(x);
+  return parts.whole + twice_artanh(parts.tanh);
 }
 
 }  // namespace gsbog

@@ -49,8 +49,14 @@ GSBOG_INLINE void sweep_columns(const SweepStep& step, const Tile& tile, double*
   for (int64_t i = 0; i < count; ++i) step.store<Columns>(nodes[i], 0, top + i * Columns);
 }
 
+template <int Columns>
+GSBOG_INLINE void sweep_any(const SweepStep& step, const Tile& tile, double* terms) {
+  step.duration ? sweep_columns<Columns, true>(step, tile, terms)
+                : sweep_columns<Columns, false>(step, tile, terms);
+}
+
 GSBOG_VECTORISED void sweep_tile(const SweepStep step, const Tile& tile, double* terms) {
-  GSBOG_WITH_CONSTANTS(sweep_columns, step, tile, terms);
+  GSBOG_WITH_COLUMNS(sweep_any, step, tile, terms);
 }
 
 int64_t most_slots_of_a_tile(const Walk& walk) {

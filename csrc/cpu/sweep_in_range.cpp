@@ -4,13 +4,15 @@
 #include <memory>
 #include <utility>
 
-#include "cpu/tile.h"
+#include "cpu/slices.h"
 
 namespace gsbog {
 namespace {
 
 // The largest |log| that a product may have, with room left for a sum over 2³¹ moves.
 constexpr double kRange = 680;
+// Numbers that have used half of that range are rescaled, if it gains this much.
+constexpr double kDrift = 16;
 
 // The smallest and the largest of some numbers, zeros aside.
 struct Range {
@@ -20,7 +22,8 @@ struct Range {
   bool empty() const { return low > high; }
   Range logs() const { return empty() ? *this : Range{std::log(low), std::log(high)}; }
   double middle() const { return empty() ? 0 : (low + high) / 2; }
-  double reach(double from = 0) const { return empty() ? 0 : std::max(high - from, from - low); }
+  double reach() const { return empty() ? 0 : std::max(high, -low); }
+  Range less(double shift) const { return {low - shift, high - shift}; }
 };
 
 GSBOG_INLINE Range range_above(double zero, double sign, const double* values, int64_t count) {
@@ -40,68 +43,144 @@ GSBOG_INLINE double exp_in_range(double x) {
 
 GSBOG_INLINE double log_in_range(double x) { return x > 0 ? log_of_sum(x) : kMinusInfinity; }
 
-// The exponentials of a tile's part of one row of log weights or costs, kept while the row holds.
-struct Factors {
-  const double* row = nullptr;
-  double reach = 0;
-
-  GSBOG_INLINE void update(const double* logs, double sign, int64_t begin, int64_t end, double* out) {
-    if (row == logs) return;
-    row = logs;
-    reach = range_above(kMinusInfinity, sign, logs + begin, end - begin).reach();
-    for (int64_t i = begin; i < end; ++i) out[i] = exp_in_range(sign * logs[i]);
+// In two loops, each short enough for the processor to overlap several turns of it.
+GSBOG_INLINE void take_logs(double* values, int64_t count, double shift) {
+  alignas(64) double whole[Tile::kSize];
+  for (int64_t i = 0; i < count; ++i) {
+    const LogParts parts(values[i]);
+    whole[i] = values[i] > 0 ? parts.whole + shift : kMinusInfinity, values[i] = parts.tanh;
   }
-};
+  for (int64_t i = 0; i < count; ++i) values[i] = whole[i] + twice_artanh(values[i]);
+}
 
+// Turns logs into factors, and returns the largest |log|.
+GSBOG_INLINE double exponentiate(const double* logs, double sign, int64_t count, double* out) {
+  const double reach = range_above(kMinusInfinity, sign, logs, count).reach();
+  GSBOG_SIMD()
+  for (int64_t i = 0; i < count; ++i) out[i] = exp_in_range(sign * logs[i]);
+  return reach;
+}
+
+// A tile's factors are kept while their rows of log weights and costs hold.
 struct alignas(64) TileState {
-  Factors weights, discounts;
+  const double *log_weight = nullptr, *cost = nullptr;
+  double weight_reach = 0, discount_reach = 0;
   Range values;
 };
 
-// A number v at a level stands for v · e^shift, and its |log v| is at most `reach`.
-struct Level {
-  double shift, reach;
-};
-
-// A number v at the level above the step stands for v · e^shift.
-struct Scale {
-  double shift, factor;
-  double *weight, *discount;
-  const double* ratio;  // by duration: brings the level at which a move ends to that scale
-};
-
-template <int Columns, bool Slow>
-GSBOG_INLINE void multiply(const SweepStep& step, const Tile& tile, const Scale scale,
-                           TileState& state) {
-  int32_t nodes[Tile::kSize];
-  const int64_t count = tile.list(step, nodes);
-  state.weights.update(step.log_weight, 1, step.ptr[tile.first], step.ptr[tile.last], scale.weight);
-  state.discounts.update(step.cost, -1, tile.first, tile.last, scale.discount);
-  alignas(64) double sums[Tile::kSize * Columns];
-  for (int64_t i = 0; i < count; ++i) {
-    const int64_t node = nodes[i];
-    double sum[Columns] = {};
-    for (int64_t slot = step.ptr[node]; slot < step.ptr[node + 1]; ++slot) {
-      if (outgrows_cache(step.slots)) prefetch_ahead<Columns, Slow>(step, slot);
-      const double* values = step.end_of<Slow>(slot, Columns);
-      const double weight = scale.weight[slot] * (Slow ? scale.ratio[step.duration[slot]] : 1);
-      GSBOG_EACH_COLUMN
-      for (int j = 0; j < Columns; ++j) sum[j] += weight * values[j];
-    }
-    double *arrival = step.arrival + node * Columns, factor = scale.factor * scale.discount[node];
-    GSBOG_EACH_COLUMN
-    for (int j = 0; j < Columns; ++j) sums[i * Columns + j] = sum[j], arrival[j] = factor * sum[j];
+GSBOG_VECTORISED void update_factors(const SweepStep& step, const Tile& tile,
+                                     const SlicedWalk& walk, double* discount, TileState& state) {
+  if (!state.log_weight) walk.link(tile);
+  if (std::exchange(state.log_weight, step.log_weight) != step.log_weight) {
+    double* weight = walk.weight.get();
+    const double* logs = step.log_weight;
+    walk.each_entry(tile, [&](int64_t entry, int64_t slot, bool is_padding) {
+      weight[entry] = *(is_padding ? &kMinusInfinity : logs + slot);
+    });
+    weight += walk.begin(tile);
+    state.weight_reach = exponentiate(weight, 1, walk.end(tile) - walk.begin(tile), weight);
   }
-  state.values = range_above(0, 1, sums, count * Columns);
-  if (Columns == 1 && step.table_row) {
-    for (int64_t i = 0; i < count; ++i) sums[i] = log_in_range(sums[i]) + scale.shift;
-    for (int64_t i = 0; i < count; ++i) step.table_row[nodes[i]] = sums[i];
+  if (std::exchange(state.cost, step.cost) != step.cost) {
+    state.discount_reach = exponentiate(step.cost + tile.first, -1, tile.size(), discount + tile.first);
   }
 }
 
-GSBOG_VECTORISED void multiply_tile(const SweepStep step, const Tile& tile, const Scale scale,
-                                    TileState& state) {
-  GSBOG_WITH_CONSTANTS(multiply, step, tile, scale, state);
+typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+typedef int64_t FourLongs __attribute__((vector_size(32)));
+typedef int32_t FourInts __attribute__((vector_size(16), may_alias));
+
+// As `Range`, four at a time. One less than the bits of zero is a NaN, which no comparison picks.
+struct FourRanges {
+  Four low = Four{} + HUGE_VAL, high = Four{};
+
+  GSBOG_INLINE void add(const Four& x) {
+    const Four below = (Four)((FourLongs)x - 1);
+    low = below < low ? below : low, high = x > high ? x : high;
+  }
+
+  GSBOG_INLINE Range joined() const {
+    Range range;
+    for (int j = 0; j < 4; ++j) range.add({low[j], high[j]});
+    return range;
+  }
+};
+
+// The nodes of a slice that the step does not need get zeros.
+template <int Columns>
+GSBOG_INLINE void multiply(const SweepStep& step, const Tile& tile, const SlicedWalk& walk,
+                           const double* discount, double shift, TileState& state) {
+  const auto needs = [level = int32_t(step.step)](const Slice& slice) {
+    return (*(const FourInts*)slice.earliest <= level) & (level <= *(const FourInts*)slice.latest);
+  };
+  const Slice* slices[SlicedWalk::kPerTile];
+  int64_t count = 0;
+  for (const Slice *slice = walk.of(tile), *end = slice + walk.count(tile); slice < end; ++slice) {
+    const auto halves = same_bits<std::array<int64_t, 2>>(needs(*slice));
+    slices[count] = slice;
+    count += (halves[0] | halves[1]) != 0;
+  }
+  const double *const values = walk.aim(step, tile), *const weights = walk.weight.get();
+  const uint32_t* const cells = walk.cell.get();
+  double* const arrival = step.arrival;
+  const bool far = outgrows_cache(step.slots) && !step.duration;
+  alignas(64) double sums[Tile::kSize];
+  FourRanges range;
+  for (int64_t i = 0; i < count; ++i) {
+    const int32_t* node = slices[i]->node;
+    const int64_t begin = slices[i]->begin, end = slices[i]->end;
+    for (int64_t entry = begin; far && entry < end; ++entry) {
+      const double* ahead = values + int64_t(cells[entry + SlicedWalk::kAhead]) * Columns;
+      __builtin_prefetch(ahead, 0, 2);
+      if (Columns > 8) __builtin_prefetch(ahead + Columns - 1, 0, 2);
+    }
+    const FourLongs needed = __builtin_convertvector(needs(*slices[i]), FourLongs);
+    Four factor{discount[node[0]], discount[node[1]], discount[node[2]], discount[node[3]]};
+    if constexpr (Columns == 1) {
+      Four sum{};
+      for (int64_t entry = begin; entry < end; entry += kSlice) {
+        const uint32_t* cell = cells + entry;
+        const Four ends{values[cell[0]], values[cell[1]], values[cell[2]], values[cell[3]]};
+        sum += *(const Four*)(weights + entry) * ends;
+      }
+      *(Four*)(sums + i * kSlice) = sum = (Four)((FourLongs)sum & needed);
+      range.add(sum *= factor);
+      for (int j = 0; j < kSlice; ++j) arrival[node[j]] = sum[j];
+    } else {
+      // As many nodes at once as have their sums in eight registers.
+      constexpr int kVectors = Columns / 4, kTogether = kVectors > 2 ? 2 : kSlice;
+      factor = (Four)((FourLongs)factor & needed);
+#pragma GCC unroll 2
+      for (int first = 0; first < kSlice; first += kTogether) {
+        Four sum[kTogether][kVectors] = {};
+        for (int64_t entry = begin + first; entry < end; entry += kSlice) {
+#pragma GCC unroll 4
+          for (int j = 0; j < kTogether; ++j) {
+            const Four* row = (const Four*)(values + int64_t(cells[entry + j]) * Columns);
+#pragma GCC unroll 4
+            for (int v = 0; v < kVectors; ++v) sum[j][v] += weights[entry + j] * row[v];
+          }
+        }
+#pragma GCC unroll 4
+        for (int j = 0; j < kTogether; ++j) {
+          Four* row = (Four*)(arrival + int64_t(node[first + j]) * Columns);
+#pragma GCC unroll 4
+          for (int v = 0; v < kVectors; ++v) range.add(row[v] = factor[first + j] * sum[j][v]);
+        }
+      }
+    }
+  }
+  state.values = range.joined();
+  if (double* const table_row = step.table_row; Columns == 1 && table_row) {
+    take_logs(sums, count * kSlice, shift);
+    for (int64_t i = 0; i < count; ++i) {
+      for (int j = 0; j < kSlice; ++j) table_row[slices[i]->node[j]] = sums[i * kSlice + j];
+    }
+  }
+}
+
+GSBOG_VECTORISED void multiply_tile(const SweepStep& step, const Tile& tile, const SlicedWalk& walk,
+                                    const double* discount, double shift, TileState& state) {
+  GSBOG_WITH_COLUMNS(multiply, step, tile, walk, discount, shift, state);
 }
 
 // A tile's values at one level.
@@ -137,6 +216,10 @@ GSBOG_VECTORISED void to_logs(const Rows rows, double shift) {
   for (int64_t i = 0; i < rows.size; ++i) rows.values[i] = log_in_range(rows.values[i]) + shift;
 }
 
+GSBOG_VECTORISED void rescale(const Rows rows, double factor) {
+  for (int64_t i = 0; i < rows.size; ++i) rows.values[i] *= factor;
+}
+
 }  // namespace
 
 int64_t sweep_while_in_range(const Walk& walk, const Sweep& sweep, const Tiling& tiling,
@@ -153,47 +236,50 @@ int64_t sweep_while_in_range(const Walk& walk, const Sweep& sweep, const Tiling&
   });
   Range logs;
   for (TileState& state : states) logs.add(std::exchange(state.values, {}));
-  std::vector<Level> ring(sweep.depth, {logs.middle(), logs.reach(logs.middle())});
-  const auto held = [&](int64_t level) -> Level& { return ring[level % sweep.depth]; };
-  if (!(held(last).reach < kRange)) return last;
+  // A number v in the ring stands for v · e^shift. Each level has the range of its log v.
+  double shift = logs.middle(), factors = 0;
+  std::vector<Range> ring(sweep.depth, logs.less(shift));
+  if (!(ring[0].reach() < kRange) || sweep.depth * walk.nodes > INT32_MAX) return last;
 
-  const std::unique_ptr<double[]> weight(new double[walk.slots]), discount(new double[walk.nodes]);
+  const SlicedWalk sliced(walk, sweep, tiling);
+  const std::unique_ptr<double[]> discount(new double[walk.nodes]);
   tiling.each(INT64_MIN, INT64_MAX, [&](int64_t, int64_t, const Tile& tile) {
     for (int64_t level = last; level < last + sweep.depth; ++level) {
       const Rows rows(walk, sweep, tile, level);
-      level <= top() ? to_numbers(rows, held(level).shift) : rows.fill(0);
+      level <= top() ? to_numbers(rows, shift) : rows.fill(0);
     }
   });
-  std::vector<double> ratio(sweep.depth);
-  for (double drift = 0; last > first; --last) {
-    const SweepStep step(walk, sweep, last - 1);
-    const Scale scale{held(last).shift, std::exp(-drift), weight.get(), discount.get(), ratio.data()};
-    double reach = 0;
-    for (int64_t level = last; level <= top(); ++level) {
-      const double gap = held(level).shift - scale.shift;
-      ratio[level - step.step] = std::exp(gap);
-      reach = std::max(reach, held(level).reach + std::abs(gap));
+  for (; last > first; --last) {
+    logs = {};
+    for (int64_t level = last; level <= top(); ++level) logs.add(ring[level % sweep.depth]);
+    const double drift = logs.middle();
+    if (logs.reach() + factors > kRange / 2 && std::abs(drift) > kDrift) {
+      tiling.each(last, top(), [&, factor = std::exp(-drift)](int64_t, int64_t, const Tile& tile) {
+        for (int64_t level = last; level <= top(); ++level) rescale({walk, sweep, tile, level}, factor);
+      });
+      for (Range& level : ring) level = level.less(drift);
+      logs = logs.less(drift), shift += drift;
     }
+    const SweepStep step(walk, sweep, last - 1);
     tiling.each(step.step, step.step, [&](int64_t, int64_t index, const Tile& tile) {
-      multiply_tile(step, tile, scale, states[index]);
+      update_factors(step, tile, sliced, discount.get(), states[index]);
+      multiply_tile(step, tile, sliced, discount.get(), shift, states[index]);
     });
-    Range sums;
+    Range values;
     double weights = 0, discounts = 0;
     for (TileState& state : states) {
-      sums.add(std::exchange(state.values, {}));
-      weights = std::max(weights, state.weights.reach);
-      discounts = std::max(discounts, state.discounts.reach);
+      values.add(std::exchange(state.values, {}));
+      weights = std::max(weights, state.weight_reach);
+      discounts = std::max(discounts, state.discount_reach);
     }
-    if (!(reach + weights + discounts + std::abs(drift) < kRange)) break;
-    // The next factor brings the middle of these numbers back to 1.
-    logs = sums.logs();
-    held(step.step) = {scale.shift + drift, logs.reach(drift) + discounts};
-    drift = logs.empty() ? 0 : logs.middle() - drift;
+    factors = weights + discounts;
+    if (!(logs.reach() + factors < kRange)) break;
+    ring[step.row] = values.logs();
   }
   tiling.each(INT64_MIN, INT64_MAX, [&](int64_t, int64_t, const Tile& tile) {
     for (int64_t level = last; level < last + (last ? sweep.depth : 1); ++level) {
       const Rows rows(walk, sweep, tile, level);
-      level <= top() ? to_logs(rows, held(level).shift) : rows.fill(kMinusInfinity);
+      level <= top() ? to_logs(rows, shift) : rows.fill(kMinusInfinity);
       clear_unneeded(sweep, tile, level, rows.values);
     }
   });

@@ -14,16 +14,15 @@ namespace gsbog {
 // Beyond this, memory sets the pace of a sweep.
 GSBOG_INLINE bool outgrows_cache(int64_t slots) { return slots > 1 << 18; }
 
-// Consecutive nodes. While the graph fits the cache they are visited by degree, so that the loops
-// over their moves are predictable; otherwise in order, so that their moves stream in.
+// Consecutive nodes. They are visited by degree, so that the loops over their moves are predictable.
 struct Tile {
   static constexpr int64_t kSize = 256;
 
   Tile(const Walk& walk, const Sweep& sweep, int64_t first)
       : first(first), last(std::min(first + kSize, walk.nodes)) {
-    std::array<int, 32> place{};
-    const int64_t top_rank = outgrows_cache(walk.slots) ? 0 : 30;
-    const auto rank = [&](int64_t node) { return std::min(walk.degree(node), top_rank); };
+    constexpr int64_t kHub = 30;
+    std::array<int, kHub + 2> place{};
+    const auto rank = [&](int64_t node) { return std::min(walk.degree(node), kHub); };
     for (int64_t node = first; node < last; ++node) ++place[rank(node) + 1];
     std::partial_sum(place.begin(), place.end(), place.begin());
     for (int64_t node = first; node < last; ++node) {
@@ -31,13 +30,19 @@ struct Tile {
       earliest = std::min(earliest, sweep.earliest[node]);
       latest = std::max(latest, sweep.latest[node]);
     }
+    std::sort(order.begin() + place[kHub - 1], order.begin() + size(),
+              [&](int a, int b) { return walk.degree(first + a) < walk.degree(first + b); });
   }
 
-  // Lists the nodes that the step needs, and returns how many they are.
+  int64_t size() const { return last - first; }
+  int32_t node(int64_t place) const { return int32_t(first + order[place]); }
+
+  // Lists the nodes that the step needs, and returns how many they are. Beyond the cache they
+  // stay in order, so that their moves stream in.
   GSBOG_INLINE int64_t list(const SweepStep& step, int32_t* nodes) const {
     int64_t count = 0;
     for (int64_t i = 0; i < last - first; ++i) {
-      nodes[count] = int32_t(first + order[i]);
+      nodes[count] = outgrows_cache(step.slots) ? int32_t(first + i) : node(i);
       count += step.needs(nodes[count]);
     }
     return count;
@@ -54,27 +59,32 @@ class Tiling {
     for (int64_t node = 0; node < walk.nodes; node += Tile::kSize) {
       tiles_.emplace_back(walk, sweep, node);
     }
-    parts_ = std::clamp(std::min(size(), walk.slots * sweep.columns / 8192), int64_t(1), threads);
+    tiles_per_part_ = 1 + 8192 * size() / (walk.slots * sweep.columns);
+    parts_ = std::clamp(size() / tiles_per_part_, int64_t(1), threads);
   }
 
   int64_t size() const { return tiles_.size(); }
+  const Tile& operator[](int64_t index) const { return tiles_[index]; }
   int64_t parts() const { return parts_; }
 
   // Runs `body(part, index, tile)` on the tiles that some level from `first` to `last` needs.
-  // Parts take turns at them, since the needed nodes tend to lie together.
+  // Each part takes a run of them, since a value that another core has written is slow to read.
   template <typename Body>
   void each(int64_t first, int64_t last, Body body) const {
-    in_parallel(parts_, parts_, [&](int64_t part, int64_t, int64_t) {
-      for (int64_t index = part; index < size(); index += parts_) {
-        const Tile& tile = tiles_[index];
-        if (tile.earliest <= last && first <= tile.latest) body(part, index, tile);
-      }
+    std::vector<int64_t> needed;
+    needed.reserve(size());
+    for (int64_t index = 0; index < size(); ++index) {
+      if (tiles_[index].earliest <= last && first <= tiles_[index].latest) needed.push_back(index);
+    }
+    const int64_t count = needed.size(), parts = std::clamp(count / tiles_per_part_, int64_t(1), parts_);
+    in_parallel(count, parts, [&](int64_t part, int64_t begin, int64_t end) {
+      for (int64_t i = begin; i < end; ++i) body(part, needed[i], tiles_[needed[i]]);
     });
   }
 
  private:
   std::vector<Tile> tiles_;
-  int64_t parts_;
+  int64_t tiles_per_part_, parts_;
 };
 
 // Asks for the values that a move some way on will read, since they may lie anywhere in memory.
@@ -86,17 +96,13 @@ GSBOG_INLINE void prefetch_ahead(const SweepStep& step, int64_t slot) {
   if (Columns > 8) __builtin_prefetch(values + Columns - 1, 0, 2);
 }
 
-// Calls `function<Columns, Slow>(step, ...)`, with the number of columns and whether moves have
-// durations as constants.
-#define GSBOG_WITH_CONSTANTS(function, step, ...)                         \
-  (step.duration ? GSBOG_WITH_COLUMNS(function, true, step, __VA_ARGS__) \
-                 : GSBOG_WITH_COLUMNS(function, false, step, __VA_ARGS__))
-#define GSBOG_WITH_COLUMNS(function, slow, step, ...)            \
-  (step.columns == 1    ? function<1, slow>(step, __VA_ARGS__)  \
-   : step.columns == 4  ? function<4, slow>(step, __VA_ARGS__)  \
-   : step.columns == 8  ? function<8, slow>(step, __VA_ARGS__)  \
-   : step.columns == 12 ? function<12, slow>(step, __VA_ARGS__) \
-                        : function<16, slow>(step, __VA_ARGS__))
+// Calls `function<Columns>(step, ...)`, with the number of columns as a constant.
+#define GSBOG_WITH_COLUMNS(function, step, ...)            \
+  (step.columns == 1    ? function<1>(step, __VA_ARGS__)  \
+   : step.columns == 4  ? function<4>(step, __VA_ARGS__)  \
+   : step.columns == 8  ? function<8>(step, __VA_ARGS__)  \
+   : step.columns == 12 ? function<12>(step, __VA_ARGS__) \
+                        : function<16>(step, __VA_ARGS__))
 
 // Sweeps on plain numbers for as long as none can underflow, and returns the level reached.
 int64_t sweep_while_in_range(const Walk& walk, const Sweep& sweep, const Tiling& tiling,
