@@ -31,14 +31,14 @@ class Path(NamedTuple):
     action: float
 
 
-def grsb(problem: Problem, beta: float = 1.0, intervals: int = 4, pace: float = 1.0) -> Bridge:
-    """Solve with noise level `beta` on a grid of `intervals`, and embed the flux at this `pace`."""
-    return embed(problem, _latest_path(problem, beta, intervals), pace)
+def grsb(problem: Problem, beta: float = 1.0, intervals: int = 4, speed: float = 1.0) -> Bridge:
+    """Solve with noise level `beta` on a grid of `intervals`, and play the flux at this `speed`."""
+    return embed(problem, _latest_path(problem, beta, intervals), speed)
 
 
 @lru_cache(maxsize=1)
 def _latest_path(problem: Problem, beta: float, intervals: int) -> Path:
-    """A search over the pace solves only once."""
+    """A search over the speed solves only once."""
     return solve_path(problem, beta, intervals)
 
 
@@ -75,16 +75,16 @@ def solve_path(
     raise ConvergenceError(f"GrSB did not converge in {iterations} Newton steps.")
 
 
-def embed(problem: Problem, path: Path, pace: float = 1.0) -> Bridge:
-    """A policy that plays the path's flux `pace` times as fast as the horizon asks.
+def embed(problem: Problem, path: Path, speed: float = 1.0) -> Bridge:
+    """A policy that plays the path's flux `speed` times as fast as the horizon asks.
 
     A particle hops once a step, which the continuous flux ignores. What a node cannot send yet
     is therefore owed, and sent as soon as the mass is there.
     """
     graph, intervals = Undirected(problem), len(path.flux)
-    played = (np.linspace(0, pace * intervals, problem.steps + 1)[:, None] - range(intervals)).clip(
-        0, 1
-    )
+    played = (
+        np.linspace(0, speed * intervals, problem.steps + 1)[:, None] - range(intervals)
+    ).clip(0, 1)
     owed = np.zeros(len(graph.weight))
 
     def flow(step: int, mass: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ def run(study: Study) -> None:
         sharpness=[1, 4],
     )
     if not study.quick:
-        table.tune("GrSB", grsb, weighted, beta=[1, 3], intervals=[4], pace=[1, 2, 3, 4])
+        table.tune("GrSB", grsb, weighted, beta=[1, 3], intervals=[4], speed=[1, 2, 3, 4])
     study.save("molecules-rmsd", _rmsd(weighted, table.bridges))
 
 

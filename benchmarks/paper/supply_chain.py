@@ -62,7 +62,7 @@ def run(study: Study) -> None:
     if not study.quick:
         table.run("W1 flow", w1_flow, aware)
         table.run("W1 flow, half capacity", w1_flow, aware, usable=0.5)
-        table.tune("GrSB", grsb.grsb, aware, beta=[1.0], intervals=[2, 4], pace=[1, 2, 3, 4])
+        table.tune("GrSB", grsb.grsb, aware, beta=[1.0], intervals=[2, 4], speed=[1, 2, 3, 4])
         _grsb_limit(study)
 
     learned = {name: table.bridges[name] for name in (BLIND, AWARE)}

@@ -132,7 +132,7 @@ def test_grsb_minimises_its_action():
     np.testing.assert_allclose(path.density, densities(best.x), atol=1e-3)
     marginals = grsb.embed(problem, path).marginals()
     np.testing.assert_allclose(marginals[::10], path.density, atol=0.03)
-    assert grsb.embed(problem, path, pace=1.25).report().terminal_tv < 0.005
+    assert grsb.embed(problem, path, speed=1.25).report().terminal_tv < 0.005
 
 
 @pytest.mark.filterwarnings("ignore::torch_gsbog.ConvergenceWarning")

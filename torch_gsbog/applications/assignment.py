@@ -59,6 +59,11 @@ class Assignment(Problem):
             near ties apart; 1 to 10 spreads each row. The matrix's unit and offset play no part.
         encoding: "edges" puts each cost on an edge from row to column. "nodes" is the paper's: a
             node for each pair, where a particle spends exactly one step.
+
+    Example:
+        >>> problem = Assignment([[14, 31, 22], [12, 27, 35], [33, 18, 21]])
+        >>> problem.assign(solve(problem)).tolist()
+        [2, 0, 1]
     """
 
     def __init__(

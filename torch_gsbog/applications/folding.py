@@ -38,6 +38,12 @@ class Folding(Problem):
         horizon: The time allowed. With the default lag time of 0.1, 1 is ten lags.
             With a rate matrix it is in the matrix's own unit.
         continuous: Solve the continuous-time chain itself, as `Problem` does.
+
+    Example:
+        >>> model = MarkovModel([[0.98, 0.02, 0.0], [0.3, 0.4, 0.3], [0.0, 0.01, 0.99]])
+        >>> problem = Folding(model.graph(source=[0], target=[2]), free_energy_weight=1)
+        >>> round(problem.score(solve(problem)).fold_rate, 4)
+        1.0
     """
 
     def __init__(

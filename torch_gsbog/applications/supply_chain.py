@@ -42,6 +42,10 @@ class SupplyChain(Problem):
         congestion: The weight of `Congestion`.
         within_capacity: Hold the flow over each road in each step to `network.capacity`.
         costs: Any further costs.
+
+    Example:
+        >>> problem = SupplyChain(city(size=8), congestion=100)
+        >>> amounts = problem.deliveries(solve(problem))
     """
 
     def __init__(

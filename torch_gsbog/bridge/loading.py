@@ -12,6 +12,10 @@ def load(path: str | os.PathLike[str]) -> Bridge:
 
     Raises:
         ValueError: If the file is damaged, is not a bridge, or is of a later version.
+
+    Example:
+        >>> bridge.save("bridge.pt")
+        >>> paths = load("bridge.pt").sample(100)
     """
     problem, policy, optimal, multipliers = storage.read(path)
     kind = ContinuousBridge if problem.continuous else Bridge

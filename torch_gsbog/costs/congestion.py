@@ -57,6 +57,9 @@ class Congestion(Quadratic):
 
     Args:
         weight: The price at a node that holds all the mass.
+
+    Example:
+        >>> problem = Problem(city(size=8), "source", "target", "auto", costs=[Congestion(100)])
     """
 
     weight: float

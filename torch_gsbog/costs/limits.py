@@ -82,6 +82,12 @@ class Capacity(Limit):
     Args:
         units: The whole mass, in the unit of the capacities. By default, the source's total.
         total: Whether the limit is on an edge's flow summed over all steps, as in a DIMACS file.
+
+    Example:
+        >>> data = Data(edge_index=torch.tensor([[0, 0], [1, 1]]), num_nodes=2)  # parallel roads
+        >>> data.capacity = torch.tensor([30.0, 90.0])
+        >>> solve(Problem(data, {0: 100}, {1: 100}, steps=1, costs=[Capacity()])).edge_flow()
+        tensor([0.3000, 0.7000], dtype=torch.float64)
     """
 
     units: float | None = None
@@ -109,6 +115,10 @@ class NodeCapacity(Limit):
     Args:
         values: Shape [N], with infinity where there is no limit.
         units: The whole mass, in the unit of the values. By default, the source's total.
+
+    Example:
+        >>> room = torch.full((data.num_nodes,), 500.0)
+        >>> problem = Problem(data, "source", "target", 40, costs=[NodeCapacity(room, units=1000)])
     """
 
     on = "node"

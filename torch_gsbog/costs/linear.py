@@ -61,6 +61,11 @@ class EdgeCost(LinearCost):
     Args:
         values: Shape [E], or [steps, E] for a cost that changes in time.
         weight: A factor on the values.
+
+    Example:
+        >>> data = Data(edge_index=torch.tensor([[0, 0], [1, 1]]), num_nodes=2)  # parallel roads
+        >>> solve(Problem(data, {0: 1}, {1: 1}, 1, costs=[EdgeCost([0.0, 1.0])])).edge_flow()
+        tensor([0.7311, 0.2689], dtype=torch.float64)
     """
 
     on = "edge"
@@ -75,6 +80,10 @@ class TerminalCost(LinearCost):
     Args:
         values: Shape [N].
         weight: A factor on the values.
+
+    Example:
+        >>> eastwards = TerminalCost(-data.pos[:, 0])
+        >>> problem = Problem(data, "source", None, steps=40, costs=[eastwards])
     """
 
     on = "terminal"

@@ -25,6 +25,12 @@ class Snapshot(UsageCost):
         step: From 1 to `steps`. A negative one counts from the end, so −1 is the last.
         mass: In any form that a source may have, and any unit. No mass can be where it has none.
         weight: Infinity makes it a constraint.
+
+    Example:
+        >>> seen = Snapshot(1, torch.tensor([0.9, 0.1]))
+        >>> problem = Problem([[-1.0, 1.0], [1.0, -1.0]], {0: 1}, {1: 1}, steps=2, costs=[seen])
+        >>> solve(problem).marginals()[1]
+        tensor([0.9000, 0.1000], dtype=torch.float64)
     """
 
     on = "node"

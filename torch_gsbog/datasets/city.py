@@ -30,6 +30,10 @@ def city(size: int = 20, bridges: int = 3, depots: int = 3, shops: int = 3, seed
     Returns:
         A graph with `pos`, `source` and `target` on its nodes, `capacity`, `cost` (length) and
         `is_bridge` on its edges, and the river's centre line in `river`.
+
+    Example:
+        >>> Problem(city(size=8), "source", "target", steps=40).num_nodes
+        64
     """
     size = as_count("size", size, least=6)
     for name, count in (("bridges", bridges), ("depots", depots), ("shops", shops)):

@@ -25,12 +25,20 @@ Rows = Iterator[tuple[Any, ...]]
 def write_paths(
     bridge: Bridge, path: FilePath, particles: int = 1000, seed: int | None = 0
 ) -> None:
-    """One row for each path of `bridge.sample(particles, seed)`, with its node at each step."""
+    """One row for each path of `bridge.sample(particles, seed)`, with its node at each step.
+
+    Example:
+        >>> write_paths(bridge, "paths.csv", particles=100)
+    """
     write_table(path, *path_table(bridge, particles, seed))
 
 
 def write_flows(bridge: Bridge, path: FilePath) -> None:
-    """One row for each edge, in the graph's order: its flow, and its load and toll if any."""
+    """One row for each edge, in the graph's order: its flow, and its load and toll if any.
+
+    Example:
+        >>> write_flows(solve(problem), "flows.csv")
+    """
     names, columns = text_names(bridge), edge_figures(bridge)
     edges = torch.arange(bridge.problem.num_edges)
     rows = (
@@ -47,6 +55,9 @@ def write_routing(bridge: Bridge, path: FilePath, min_share: float = 1e-6) -> No
 
     A row without an `edge` is staying put. Moves that carry no more than `min_share` of all mass
     are left out.
+
+    Example:
+        >>> write_routing(bridge, "routing.csv", min_share=1e-3)
     """
     least = as_number("min_share", min_share)
     header = ["step", "from", "to", "edge", "probability", "flow"]
@@ -54,7 +65,11 @@ def write_routing(bridge: Bridge, path: FilePath, min_share: float = 1e-6) -> No
 
 
 def write_coupling(bridge: Bridge, path: FilePath, min_share: float = 1e-6) -> None:
-    """Who goes where: a row for each start and end that share more than `min_share` of all mass."""
+    """Who goes where: a row for each start and end that share more than `min_share` of all mass.
+
+    Example:
+        >>> write_coupling(bridge, "coupling.csv")
+    """
     least = as_number("min_share", min_share)
     write_table(path, *_by_commodity(bridge, ["from", "to", "flow", "share"], _pairs, least))
 

@@ -38,6 +38,9 @@ def animate(
         frames: The most steps to show, evenly spaced from the first to the last.
         seconds: The length of one loop.
         pos: Coordinates [N, 2], in place of `data.pos`. With neither, a layout is computed.
+
+    Example:
+        >>> plot.animate(bridge, "mass.gif", frames=3)
     """
     if Path(path).suffix.lower() != ".gif":
         raise ValueError(f"path is {str(path)!r}, but the animation is a GIF. End it in .gif.")

@@ -26,6 +26,9 @@ def occupancy(
         ax: Axes to draw on, in place of a new figure.
         nodes: How many nodes to show. They are sorted by the time of their crowd.
         vmax: The top of the colour scale. Give two charts the same one to compare them.
+
+    Example:
+        >>> plot.occupancy(bridge, nodes=10).savefig("occupancy.png")
     """
     problem = bridge.problem
     peaks = bridge._summary.occupancy_peak
@@ -53,6 +56,9 @@ def coupling(bridge: Bridge, ax: Axes | None = None, *, nodes: int = 100) -> Fig
         bridge: What to draw.
         ax: Axes to draw on, in place of a new figure.
         nodes: The most sources, and the most targets, to show. The largest are kept.
+
+    Example:
+        >>> plot.coupling(bridge).savefig("coupling.png")
     """
     problem, most = bridge.problem, as_count("nodes", nodes)
     starts = _largest(all_commodities(problem.source), most).sort().values

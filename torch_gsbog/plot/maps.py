@@ -41,6 +41,9 @@ def flow(
         vmax: The top of the colour scale. Give two maps the same one to compare them.
         pos: Coordinates [N, 2], in place of `data.pos`. With neither, a layout is computed.
         key: Whether to draw the colour bar and the legend.
+
+    Example:
+        >>> plot.flow(bridge).savefig("flow.png")
     """
     problem = bridge.problem
     points = positions(problem, pos)

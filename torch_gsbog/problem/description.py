@@ -74,9 +74,9 @@ def describe(data: Data) -> str:
 
     Example:
         >>> print(describe(read_graph("roads.csv")))
-        Read roads.csv: 3 nodes and 2 edges, all one-way as listed.
-          Columns: from = 'Origin', to = 'Destination', cost = 'Rate (USD/t)'.
-          Ignored: 'Carrier'.
+        Read roads.csv: 16 nodes and 26 edges, all one-way as listed.
+          Columns: 'from', 'to', time = 'minutes', 'capacity', cost = 'minutes'.
+          If each row runs both ways, pass two_way=True.
     """
     return "\n".join(map(str, _descriptions(data)))
 

@@ -23,6 +23,10 @@ def loggers(folder: FilePath, project: str | None = None, **options: Any) -> lis
         folder: Each run's `metrics.csv` goes in a new `logs/version_N` below it.
         project: The W&B project.
         options: Further arguments of `WandbLogger`.
+
+    Example:
+        >>> [type(logger).__name__ for logger in loggers("runs")]
+        ['CSVLogger']
     """
     found: list[Logger] = [CSVLogger(Path(folder), name="logs")]
     if project is not None and wandb_is_usable(options):

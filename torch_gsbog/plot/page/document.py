@@ -54,6 +54,7 @@ def write_page(
         durations: [E]: the whole periods that each edge takes. By default, one.
 
     Example:
+        >>> flow = 1000 * bridge.edge_flow()
         >>> write_page("plan.html", data, flow, capacity=data.capacity, totals={"Cost": 30700})
     """
     drawn = content.network(data, supply, demand)
