@@ -16,6 +16,12 @@ from torch_gsbog.memory import require_memory
 _LARGEST = sys.float_info.max
 
 
+class EntryError(ValueError):
+    """One entry of a tensor is wrong: the one at `index`, along a last dimension of `size`."""
+
+    index = size = 0
+
+
 def as_values(name: str, values: Any, data: Data, *shapes: tuple[int, ...]) -> Tensor:
     """A float64 copy of a tensor, array or named attribute of `data`. Gradients flow through."""
     if isinstance(values, str):
@@ -48,7 +54,9 @@ def refuse(name: str, values: Tensor, bad: Tensor, remedy: str) -> None:
     """Raise on the first entry of `values` that `bad` marks."""
     if bool(bad.any()):
         index = bad.nonzero()[0].tolist()
-        raise ValueError(f"{name}{index} is {values[tuple(index)].item():g}. {remedy}")
+        error = EntryError(f"{name}{index} is {values[tuple(index)].item():g}. {remedy}")
+        error.index, error.size = (index[-1], values.size(-1)) if index else (0, 0)
+        raise error
 
 
 def refuse_unless_amounts(name: str, values: Tensor) -> None:

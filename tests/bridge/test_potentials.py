@@ -24,7 +24,7 @@ def test_both_potentials_are_the_references(cells, monkeypatch):
     case = random_case(1, costs=("node", "edge"), per_step=True)
     (ahead, behind), solution = potentials(solve(as_problem(case), 1e-11)), reference.solve(case)
     own_cost = np.vstack([case.node_cost / case.steps, np.zeros(8)])
-    shift = (solution.log_potential[-1] - ahead[-1].numpy())[case.target > 0][0]
+    shift = (solution.log_potential[-1][case.target > 0] - ahead[-1].numpy()[case.target > 0])[0]
     np.testing.assert_allclose(ahead + shift, solution.log_potential - own_cost, atol=1e-7)
     np.testing.assert_allclose(behind - shift, solution.log_backward_potential, atol=1e-7)
 

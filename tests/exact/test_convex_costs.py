@@ -24,7 +24,9 @@ ALL = [(kind,) for kind in KINDS] + MIXES
 
 @pytest.mark.parametrize("kinds", ALL, ids=" + ".join)
 def test_cvxpy(kinds):
-    case = Convex(1, kinds, terminals=3 if "congestion" in kinds else 6)
+    case = Convex(
+        1 + 2 * (kinds == ("total capacity",)), kinds, terminals=3 if "congestion" in kinds else 6
+    )
     bridge, (optimum, flow) = solve(case.problem()), case.optimum()
     report = bridge.report(1)
     assert report.objective == pytest.approx(optimum, abs=2e-5)
@@ -151,6 +153,16 @@ def test_bad_arguments(cost, message):
 def test_limits_that_cannot_be_met_name_the_place(cost, place):
     with pytest.raises(InfeasibleError, match=place):
         solve(along_a_line(cost))
+
+
+def test_auto_steps_leave_time_to_pass_a_narrow_node():
+    narrow = NodeCapacity(torch.tensor([1, 1, 0.02, 1]), 1)
+    assert 50 < along_a_line(narrow, steps="auto").steps < 100
+
+
+def test_a_total_that_is_too_low_names_the_shortfall():
+    with pytest.raises(InfeasibleError, match=r"1 of all mass .* only 0\.9 fits"):
+        along_a_line(Capacity(1, total=True), steps="auto")
 
 
 def test_a_hard_snapshot_at_the_end_is_a_target():

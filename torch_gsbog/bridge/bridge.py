@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.bridge import storage
+from torch_gsbog.bridge.batch import graph_objectives
 from torch_gsbog.bridge.certificate import dual_bound, suggested_multipliers
 from torch_gsbog.bridge.continuous.sampling import Jumps
 from torch_gsbog.bridge.kernels import end_to_end, slot_probabilities, sparse_square, step_matrix
@@ -207,10 +208,15 @@ class Bridge:
         return table[0] if term.on == "edge_total" else table
 
     def objective(self) -> Tensor:
-        """KL divergence from the reference plus the expected costs, as a scalar."""
-        return self._tied(
-            Result("objective", self.problem.source.new_tensor(self._summary.objective))
-        )
+        """KL divergence from the reference plus the expected costs.
+
+        It is a scalar, or under `per_graph` one for each graph.
+        """
+        if self.problem.batch is None:
+            value = self.problem.source.new_tensor(self._summary.objective)
+        else:
+            value = graph_objectives(self.problem, self._policy, self._optimal)
+        return self._tied(Result("objective", value))
 
     def coupling(self) -> Tensor:
         """Who goes where: sparse [N, N], with the mass that starts at x and ends at y at (x, y)."""

@@ -39,6 +39,7 @@ def pack_problem(bridge: Solved) -> dict[str, Any]:
         "target": problem.target,
         "rate": problem.rate,
         "durations": problem.durations,
+        "graph_units": None if problem.batch is None else problem.node_units,
         "capacity": problem.capacity,
         "node": _node_costs(bridge),
         "edge": terms.edge,
@@ -66,17 +67,17 @@ def unpack_problem(saved: dict[str, Any]) -> Problem:
     ]
     convex = saved["convex"] if "convex" in saved else _version_1_costs(saved)
     costs += [STORABLE[kind](**arguments) for kind, arguments in convex]
-    source, target = saved["source"], saved["target"]
+    source, target, units = saved["source"], saved["target"], saved.get("graph_units")
     problem = Problem(
         data,
-        source,
-        target,
+        *(end if units is None or end is None else units * end for end in (source, target)),
         saved["steps"],
         saved["horizon"],
         costs,
         saved["rate"],
         durations=saved.get("durations"),
         continuous=saved.get("continuous", False),
+        per_graph=units is not None,
     )
     problem.data.through = graph.get("through")
     # The masses were saved as shares. Dividing them by their sum again could move a last digit.
@@ -106,7 +107,7 @@ def _convex_costs(bridge: Solved) -> list[tuple[str, dict[str, Any]]]:
 def _tangent(term: UsageCost, table: Tensor) -> Tangent:
     usage, index = table.flatten(), term.index_at_all_times()
     prices = term.price(usage, index)
-    constant = (term.cost(usage, index) - prices * usage).sum().item()
+    constant = (term.cost(usage, index) - prices * usage).view_as(table).sum(0)
     return Tangent(term.on, term.name, prices.view_as(table), constant)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gsbog.checks import as_number
 from torch_gsbog.costs.base import Setting
 from torch_gsbog.costs.usage import HUGE, Linearised, Usage, UsageCost
 
@@ -54,7 +53,7 @@ class Tangent(UsageCost):
     on: Usage
     label: str
     prices: Tensor  # [times, width]
-    constant: float
+    constant: Tensor  # [width], summed over the times
 
     @property
     def name(self) -> str:
@@ -65,7 +64,7 @@ class Tangent(UsageCost):
         self.base = self.prices = setting.values(
             f"{self.name}.prices", self.prices, (len(self.times), self.width)
         )
-        self.constant = as_number(f"{self.name}.constant", self.constant, signed=True)
+        self.constant = setting.values(f"{self.name}.constant", self.constant, (self.width,))
         self.limit = self.base.new_full((self.width,), torch.inf)
 
     def index(self, keys: Tensor) -> Tensor:
@@ -75,7 +74,8 @@ class Tangent(UsageCost):
         return self.entries + time * self.width
 
     def value(self, usage: Tensor, index: Tensor) -> Tensor:
-        return self.price(usage, index) * usage + self.constant / max(self.prices.numel(), 1)
+        constant = self.constant[index % self.width] / len(self.times)
+        return self.price(usage, index) * usage + constant
 
     def price(self, usage: Tensor, index: Tensor) -> Tensor:
         assert self.base is not None
@@ -91,7 +91,7 @@ class Tangent(UsageCost):
         return multiplier.clamp(min=0) * self.most_usage
 
     def idle_value(self) -> float:
-        return self.constant
+        return self.constant.sum().item()
 
     def linearise(self, multiplier: Tensor, usage: Tensor, index: Tensor) -> Linearised:
         return Linearised(usage, torch.full_like(usage, HUGE), usage.new_zeros(()))

@@ -28,7 +28,9 @@ class Ends:
     @classmethod
     def each(cls, problem: Problem) -> list["Ends"]:
         """Those of each commodity."""
-        return [cls.between(problem.walk, *ends) for ends in problem.commodities]
+        # In the small graphs of a batch, finding where mass cannot be saves less than it costs.
+        span = None if problem.batch is None else Span.whole(problem.walk)
+        return [cls.between(problem.walk, *ends, span) for ends in problem.commodities]
 
     @classmethod
     def of(cls, problem: Problem) -> "Ends":
@@ -36,11 +38,13 @@ class Ends:
         return ends
 
     @classmethod
-    def between(cls, walk: Walk, source: Tensor, target: Tensor | None) -> "Ends":
+    def between(
+        cls, walk: Walk, source: Tensor, target: Tensor | None, span: Span | None = None
+    ) -> "Ends":
         source = source.detach()
         target = torch.zeros_like(source) if target is None else target.detach()
         sources, targets = source.nonzero().squeeze(1), target.nonzero().squeeze(1)
-        share, span = source.sum().item(), Span.between(walk, sources, targets)
+        share, span = source.sum().item(), span or Span.between(walk, sources, targets)
         return cls(
             source, share, sources, source[sources] / share, targets, target[targets] / share, span
         )

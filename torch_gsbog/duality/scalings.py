@@ -10,12 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gsbog.ops.scaling import quick_scalings
+
 # Log weights that differ by more than this are approached through flatter problems.
 _STEEP = 300.0
 # A difference beyond this is a closure in all but name.
 _CLOSED = 1e12
 _STEEPENING = 4.0
 _STAGE_TOLERANCE = 1e-3
+# Beyond this many, LAPACK's factorisation is faster than the native kernel's.
+_QUICK_COLUMNS = 128
 
 
 class Fit(NamedTuple):
@@ -41,6 +45,13 @@ def fit_scaling(
             start = supply.log() - (log_kernel + start).logsumexp(1)
         rows, error = fit_scaling(log_kernel.T, demand, supply, tol, start, iterations, on_error)
         return Fit(demand.log() - (log_kernel + rows[:, None]).logsumexp(0), error)
+
+    if len(demand) <= _QUICK_COLUMNS:
+        guess = demand.log() if start is None else start
+        small = (part[None] for part in (log_kernel, supply, demand, guess))
+        (scaling,), (left,) = quick_scalings(*small, goal=1e-14, iterations=iterations)
+        if left <= tol:
+            return Fit(scaling - demand @ scaling, left.item())
 
     log_kernel = log_kernel - log_kernel.amax(1, keepdim=True)
     steepness = spread(log_kernel)

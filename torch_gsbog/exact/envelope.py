@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_gsbog.bridge.push import commodity_policies
+from torch_gsbog.bridge.push import commodity_policies, push_source
 from torch_gsbog.duality.multipliers import ChargedWalk
 from torch_gsbog.exact.methods import Solution
 from torch_gsbog.ops.policy import WindowedPolicy
-from torch_gsbog.ops.potential import TablePotential
 from torch_gsbog.ops.sweep import Span, sweep_table
-from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
 # The slope at a rate of zero can be beyond any float. This one still fits in float32.
 _LARGEST_SLOPE = 1e30
+# The flow at a lower probability than this may be lost to rounding.
+_CLOSED = 1e-100
 
 
 class Inputs(NamedTuple):
@@ -37,29 +37,28 @@ class Inputs(NamedTuple):
 
 
 def envelope_slopes(problem: Problem, solution: Solution, in_rates: bool) -> Inputs:
-    """The derivatives with all multipliers held. Those in the rates take longer."""
+    """The derivatives with all multipliers held."""
     if problem.continuous:
         return _continuous_slopes(problem, commodity_policies(solution.policy), in_rates)
     terms, walk = problem.terms, solution.policy.walk
     probabilities = problem.move_probabilities()
-    # Flows per unit of reference probability are finite where that is zero.
-    unit = None
-    if in_rates:
-        unit = ChargedWalk(problem.walk_with(torch.ones_like(probabilities)), terms.convex)
-    weighed = walk if unit is None else unit.at(solution.point.multipliers)
     by_step = probabilities.dim() == 2 or (terms.edge is not None and len(terms.edge) > 1)
     flow = walk.log_weight.new_zeros(walk.steps if by_step else 1, walk.num_slots)
     by_level = terms.functions or (terms.node is not None and len(terms.node) > 1)
     mass = flow.new_zeros(walk.steps + 1 if by_level else 2, walk.num_nodes)
-    pairs = zip(problem.commodities, commodity_policies(solution.policy), strict=True)
-    at_ends = [_add_flows(policy, weighed, source, flow, mass) for (source, _), policy in pairs]
-    flow = walk.by_move(flow)
-    by_probability = -flow.sum_to_size(probabilities.shape)
-    if in_rates:
-        by_probability = by_probability.where(
-            probabilities > 0, by_probability.clamp(min=-_LARGEST_SLOPE)
-        )
-        flow = flow.mul_(probabilities).where(probabilities > 0, 0.0)
+    for k, step in enumerate(push_source(problem, solution.policy)):
+        flow[k % len(flow)] += step.flow
+        mass[k % (len(mass) - 1)] += step.before
+    flow, mass[-1] = walk.by_move(flow), step.after
+    by_probability = -flow.sum_to_size(probabilities.shape) / probabilities
+    if in_rates and bool((closed := probabilities < _CLOSED).any()):
+        per_unit = walk.by_move(_flows_per_probability(problem, solution, len(flow)))
+        slopes = -per_unit.sum_to_size(probabilities.shape).clamp(max=_LARGEST_SLOPE)
+        by_probability = slopes.where(closed, by_probability)
+    at_ends = [
+        (walk.node_cost_at(0) - _potential(own, 0), _potential(own, walk.steps))
+        for own in commodity_policies(solution.policy)
+    ]
     running = problem.dt * mass[:-1]
     return Inputs(
         by_probability,
@@ -110,7 +109,10 @@ def _centred(problem: Problem, at_ends: list[tuple[Tensor, Tensor]]) -> tuple[Te
     starts, ends = [], []
     for (source, target), (start, end) in zip(problem.commodities, at_ends, strict=True):
         # A constant can move between the two. An infinite slope is given as the mean one.
-        means = [_mean(start, source), 0.0 if target is None else _mean(end, target)]
+        means = [
+            _mean(problem, start, source),
+            0.0 if target is None else _mean(problem, end, target),
+        ]
         starts.append(
             (start - means[0]).nan_to_num(0, 0, 0) + sum(means) * (problem.source.dim() == 2)
         )
@@ -118,33 +120,38 @@ def _centred(problem: Problem, at_ends: list[tuple[Tensor, Tensor]]) -> tuple[Te
     return torch.stack(starts).view_as(problem.source), torch.stack(ends).view_as(problem.source)
 
 
-def _add_flows(
-    policy: WindowedPolicy, weighed: Walk, source: Tensor, flow: Tensor, mass: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Add to `flow` and `mass`, and return the objective's slopes in the source and the target."""
-    walk = policy.walk
+def _potential(policy: WindowedPolicy, level: int) -> Tensor:
+    first, window = next(policy.windows(min(level, policy.walk.steps - 1)))
+    return window.potential[0][level - first]
+
+
+def _flows_per_probability(problem: Problem, solution: Solution, rows: int) -> Tensor:
+    """Each move's flow over its reference probability, which is finite where that is zero."""
+    walk, certain = solution.policy.walk, torch.ones_like(problem.move_probabilities())
+    unit = ChargedWalk(problem.walk_with(certain), problem.terms.convex)
+    weighed, flow = unit.at(solution.point.multipliers), certain.new_zeros(rows, walk.num_slots)
     backwards, tail, head = walk.reverse(), walk.tail(), walk.head.long()
-    duration = walk.duration.long()
-    for first, window in policy.windows():
-        assert isinstance(window.potential, TablePotential)
-        ahead, part = window.potential.values, window.walk
-        if first == 0:
-            at_start = walk.node_cost_at(0) - ahead[0]
-            initial = (source.log() + at_start).where(source > 0, -torch.inf)
-        mirror = backwards.window(walk.steps - first - part.steps, walk.steps - first)
-        behind = sweep_table(mirror, Span.whole(mirror), initial).flip(0)
-        initial = behind[-1]
-        # One more row, of zero weight, is where moves end that would end too late.
-        arriving = pad(ahead - part.node_cost[part.cost_row], (0, 0, 0, 1), value=-torch.inf)
-        for level in range(part.steps):
-            step, leaving = first + level, behind[level] - part.node_cost_at(level)
-            end = (level + duration).clamp(max=part.steps + 1) if walk.has_durations else level + 1
-            log_flow = leaving[tail] + weighed.log_weight_at(step) + arriving[end, head]
-            flow[step % len(flow)] += log_flow.exp_()
-            mass[step % (len(mass) - 1)] += (leaving + ahead[level]).exp()
-    mass[-1] += (initial + arriving[-2]).exp()
-    return at_start, ahead[-1]
+    for (source, _), policy in zip(
+        problem.commodities, commodity_policies(solution.policy), strict=True
+    ):
+        initial = source.log() + walk.node_cost_at(0) - _potential(policy, 0)
+        initial.masked_fill_(source == 0, -torch.inf)
+        for first, window in policy.windows():
+            ahead, part = window.potential[0], window.walk
+            mirror = backwards.window(walk.steps - first - part.steps, walk.steps - first)
+            behind = sweep_table(mirror, Span.whole(mirror), initial).flip(0)
+            initial, cost = behind[-1], part.node_cost[part.cost_row]
+            # One more row, of zero weight, is where moves end that would end too late.
+            leaving, arriving = behind - cost, pad(ahead - cost, (0, 0, 0, 1), value=-torch.inf)
+            for level in range(part.steps):
+                end, step = (level + walk.durations()).clamp(max=part.steps + 1), first + level
+                log_flow = leaving[level, tail] + weighed.log_weight_at(step) + arriving[end, head]
+                flow[step % rows] += log_flow.exp_()
+    return flow
 
 
-def _mean(slope: Tensor, mass: Tensor) -> Tensor:
+def _mean(problem: Problem, slope: Tensor, mass: Tensor) -> Tensor:
+    """Under `per_graph`, that of each node's graph."""
+    if problem.batch is not None:
+        return problem.by_graph(slope.nan_to_num(0, 0, 0) * mass, "node")[problem.batch]
     return slope.nan_to_num(0, 0, 0) @ mass / mass.sum()

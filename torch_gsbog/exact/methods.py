@@ -12,6 +12,7 @@ from torch_gsbog.duality.continuous import Reference
 from torch_gsbog.duality.ends import Ends
 from torch_gsbog.duality.scalings import Fit, fit_scaling
 from torch_gsbog.exact import newton
+from torch_gsbog.exact.batch import fit_each_graph
 from torch_gsbog.exact.continuous.methods import optimal_policies
 from torch_gsbog.exact.dual import Dual, Point
 from torch_gsbog.exact.equilibrium import find_equilibrium
@@ -73,6 +74,10 @@ def _solve_fixed(problem: Problem, ends: Ends, progress: Progress, guess: Tensor
     walk, tol = problem.walk, progress.tol / max(ends.share, 1)
     if len(ends.targets) <= 1:
         return Fit(torch.zeros_like(ends.demand), 0.0)
+    if problem.batch is not None:
+        each = fit_each_graph(walk, problem.batch, ends, progress, guess)
+        if each is not None and each.error <= progress.tol:
+            return each
     has_columns = ends.columns <= _MOST_COLUMNS and ends.pairs <= _MOST_PAIRS
     fit = Fit(torch.zeros_like(ends.demand), math.inf)
 

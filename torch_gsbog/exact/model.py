@@ -174,6 +174,8 @@ def _scaling_inverses(
     for group in groups.values():
         place, curvature = map(torch.stack, zip(*group, strict=True))
         places.append(place)
+        # A shift of all scalings changes nothing, and its rounding must not be magnified.
+        curvature += curvature.diagonal(dim1=1, dim2=2).mean(1)[:, None, None] / place.size(1)
         inverses.append(torch.linalg.inv_ex(curvature + extra[place].diag_embed()).inverse)
     return places, inverses
 

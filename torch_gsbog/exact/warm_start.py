@@ -4,6 +4,7 @@ import torch
 
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.bridge.push import commodity_policies, final_potential
+from torch_gsbog.costs.convex import Tangent
 from torch_gsbog.duality.multipliers import Charges
 from torch_gsbog.exact.dual import Point
 from torch_gsbog.exact.occupation import locate
@@ -35,7 +36,10 @@ def starting_point(problem: Problem, start: Bridge) -> Point:
     for name, term in zip(problem.terms.names, problem.terms.convex, strict=True):
         charges = Charges.initial(term)
         if name in known and (known[name][0].on, known[name][0].times) == (term.on, term.times):
-            keys, values = (part.to(device) for part in known[name][1])
+            before, (keys, values) = known[name][0], (part.to(device) for part in known[name][1])
+            if isinstance(before, Tangent):  # A file holds the whole price of a cost that was code.
+                table = before.prices.to(device) - (0 if term.base is None else term.base)
+                keys, values = Charges.from_table(term, table.nan_to_num(0, 0, 0))
             if term.always is not None:
                 place = locate(term.always, keys)
                 keys, values = term.always, torch.nn.functional.pad(values, (0, 1))[place]

@@ -67,19 +67,25 @@ def sweep_columns(
     starts: Tensor,
     ends: Tensor,
     on_progress: OnProgress | None = None,
+    column: Tensor | None = None,
 ) -> Tensor:
-    """The log of the weight of all paths from each of `starts` to each of `ends`."""
+    """The log of the weight of all paths from each of `starts` to each of `ends`.
+
+    Ends that are given the same `column` are summed in it.
+    """
+    column = torch.arange(len(ends), device=walk.device) if column is None else column
+    count = int(column.max()) + 1
     parts, held = [], walk.longest * walk.num_nodes
     widest = max(width for width in COLUMN_WIDTHS if width == 1 or width * held <= _MOST_HELD)
-    for done, group in enumerate(groups := ends.split(widest)):
-        width = next(width for width in COLUMN_WIDTHS if width >= len(group))
-        arrival = _held_levels(walk, width)
-        column = torch.arange(len(group), device=walk.device)
-        arrival[walk.steps % len(arrival), group, column] = -walk.node_cost_at(walk.steps)[group]
+    for done, first in enumerate(groups := range(0, count, widest)):
+        size, own = min(widest, count - first), (first <= column) & (column < first + widest)
+        arrival = _held_levels(walk, next(width for width in COLUMN_WIDTHS if width >= size))
+        last, group = arrival[walk.steps % len(arrival)], ends[own]
+        last[group, column[own] - first] = -walk.node_cost_at(walk.steps)[group]
         for share in _run(walk, span, arrival, arrival.new_empty(0, walk.num_nodes), 1):
             if on_progress:
                 on_progress((done + share) / len(groups))
-        parts.append(arrival[0, starts, : len(group)])
+        parts.append(arrival[0].index_select(0, starts)[:, :size])
     return torch.cat(parts, dim=1)
 
 

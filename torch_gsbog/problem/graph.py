@@ -6,6 +6,7 @@ import torch
 from torch_geometric.data import Data
 
 from torch_gsbog.checks import refuse
+from torch_gsbog.problem.batch import in_graphs
 from torch_gsbog.problem.convert import as_data
 
 # The kernels keep node ids in 32 bits.
@@ -57,4 +58,4 @@ def describe_nodes(data: Data, nodes: list[int], most: int = 8) -> str:
     names = node_names(data)
     shown = [f"{n}" if names[n] == n else f"{n} (named {names[n]!r})" for n in nodes[:most]]
     more = f" and {len(nodes) - most} more" if len(nodes) > most else ""
-    return f"node{'s' * (len(nodes) > 1)} {', '.join(shown)}{more}"
+    return f"node{'s' * (len(nodes) > 1)} {', '.join(shown)}{more}{in_graphs(data, nodes)}"

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch_geometric.data import Batch, Data
+from torch_geometric.data import Data
 
 from torch_gsbog.checks import as_count, as_number, as_values, refuse
 from torch_gsbog.costs import Cost, CostFunction
@@ -22,6 +22,7 @@ from torch_gsbog.problem.auto_steps import (
     choose_steps,
     say_rounding,
 )
+from torch_gsbog.problem.batch import naming_the_graph, separate_graphs
 from torch_gsbog.problem.cost_terms import as_costs, sum_costs, tabulated_steps
 from torch_gsbog.problem.durations import Trips, as_durations, close_across_snapshots, in_steps
 from torch_gsbog.problem.feasibility.joint import JointFeasibility
@@ -109,11 +110,9 @@ class Problem:
         self.continuous = continuous
         if rates is None:
             check_as_rates(data, unit_steps=horizon == steps and not continuous)
-        if per_graph and not isinstance(data, Batch):
-            raise ValueError("per_graph needs a PyG Batch. Pass one, or leave per_graph out.")
-        # Each node's graph, if graphs are to be solved each by itself.
-        self.batch: Tensor | None = data.batch if per_graph else None
         self.data = data = checked_graph(data)
+        # Each node's graph, if graphs are to be solved each by itself.
+        self.batch = separate_graphs(data) if per_graph else None
         require_memory(
             f"A graph of {self.num_nodes:,} nodes and {self.num_edges:,} edges",
             _BYTES_PER_MOVE * (self.num_nodes + self.num_edges),
@@ -121,34 +120,10 @@ class Problem:
         )
         self.horizon = as_number("horizon", horizon, positive=True)
         self.costs = as_costs(costs)
-        self.capacity = _checked_capacity(data)
-        self.durations = None if durations is None else as_durations(data, durations)
-
-        mismatch = self._set_ends(source, target)
-        count = None if isinstance(steps, str) else as_count("steps", steps)
-        ending = any(isinstance(cost, Cost) and cost.frees_end(count) for cost in self.costs)
-        if target is None and not ending:
-            raise ValueError(
-                "target is None and costs has no TerminalCost, nor a Snapshot at the last step. "
-                "Pass one of the three."
-            )
-
-        given = reference.given_rates(data, rates, count)
-
-        def discretise(count: int, horizon: float = self.horizon) -> JointFeasibility:
-            self.horizon = horizon
-            self._discretise(count, given, rates if isinstance(rates, str) else "uniform")
-            dt = None if durations is None else self.dt
-            return JointFeasibility(
-                data, self.walk, self.commodities, self.terms, mismatch, dt, continuous
-            )
-
-        if count is not None:
-            self._require(discretise(count))
-        elif steps != "auto":
-            raise ValueError(f"steps is {steps!r}. Pass a whole number of 1 or more, or 'auto'.")
-        else:
-            self._choose_steps(discretise, given)
+        with naming_the_graph(data):
+            self.capacity = _checked_capacity(data)
+            self.durations = None if durations is None else as_durations(data, durations)
+            self._state(source, target, steps, rates)
         # The objective has no gradient in these, and must say so.
         times = {"horizon": horizon, "durations": self.durations}
         self.untracked = {
@@ -184,7 +159,7 @@ class Problem:
     @property
     def edge_units(self) -> Tensor | float:
         """What all mass amounts to in the source's unit; under `per_graph`, on each edge."""
-        return self.total if self.batch is None else self._units.detach()[self.data.edge_index[0]]
+        return self.total if self.batch is None else self.node_units[self.data.edge_index[0]]
 
     @property
     def node_units(self) -> Tensor:
@@ -235,6 +210,36 @@ class Problem:
     def _require(self, feasibility: JointFeasibility) -> None:
         """A subclass that has proved its problem feasible may save the time."""
         feasibility.require()
+
+    def _state(
+        self, source: Masses, target: Masses | None, steps: int | str, rates: Tensor | str | None
+    ) -> None:
+        """Set the ends, the steps and the walk, and refuse what cannot be done."""
+        data, mismatch = self.data, self._set_ends(source, target)
+        count = None if isinstance(steps, str) else as_count("steps", steps)
+        ending = any(isinstance(cost, Cost) and cost.frees_end(count) for cost in self.costs)
+        if target is None and not ending:
+            raise ValueError(
+                "target is None and costs has no TerminalCost, nor a Snapshot at the last step. "
+                "Pass one of the three."
+            )
+
+        given = reference.given_rates(data, rates, count)
+
+        def discretise(count: int, horizon: float = self.horizon) -> JointFeasibility:
+            self.horizon = horizon
+            self._discretise(count, given, rates if isinstance(rates, str) else "uniform")
+            dt = None if self.durations is None else self.dt
+            return JointFeasibility(
+                data, self.walk, self.commodities, self.terms, mismatch, dt, self.continuous
+            )
+
+        if count is not None:
+            self._require(discretise(count))
+        elif steps != "auto":
+            raise ValueError(f"steps is {steps!r}. Pass a whole number of 1 or more, or 'auto'.")
+        else:
+            self._choose_steps(discretise, given)
 
     def _set_ends(self, source: Masses, target: Masses | None) -> float:
         """Returns the relative difference of their totals."""

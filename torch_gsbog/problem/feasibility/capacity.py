@@ -12,6 +12,7 @@ from torch_geometric.data import Data
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.ops.sweep import Span
 from torch_gsbog.ops.walk import Walk
+from torch_gsbog.problem.batch import in_graphs
 from torch_gsbog.problem.feasibility.cuts import find_cut
 from torch_gsbog.problem.graph import node_names
 
@@ -80,10 +81,16 @@ def require_capacity(
 
 def overloaded(data: Data, steps: int, blame: np.ndarray) -> InfeasibleError:
     """The error that names the edges with the most blame."""
-    names, (tail, head) = node_names(data), data.edge_index.cpu().numpy()
-    worst = np.argsort(-blame[: len(tail)], kind="stable")[:_NAMED_EDGES]
-    edges = [f"{e} ({names[tail[e]]} → {names[head[e]]})" for e in worst if blame[e] > 0]
-    where = f": the tightest edges are {', '.join(edges)}" if edges else ""
+    edges = describe_edges(data, blame)
+    where = f": the tightest edges are {edges}" if edges else ""
     return InfeasibleError(
         f"The capacities cannot carry the demand in {steps} steps{where}. {REMEDY}"
     )
+
+
+def describe_edges(data: Data, blame: np.ndarray) -> str:
+    """Those with the most blame, as an error message lists them."""
+    names, (tail, head) = node_names(data), data.edge_index.cpu().numpy()
+    worst = [e for e in np.argsort(-blame[: len(tail)], kind="stable")[:_NAMED_EDGES] if blame[e]]
+    edges = ", ".join(f"{e} ({names[tail[e]]} → {names[head[e]]})" for e in worst)
+    return edges + in_graphs(data, tail[worst].tolist())

@@ -13,6 +13,7 @@ from torch_geometric.data import Data
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.ops.spread import Passages
 from torch_gsbog.ops.walk import Walk
+from torch_gsbog.problem.batch import graph_of_nodes
 from torch_gsbog.problem.feasibility.capacity import REMEDY, require_capacity
 from torch_gsbog.problem.feasibility.cuts import Cut, find_cut
 from torch_gsbog.problem.feasibility.transport import Shortfall, Transport, UndecidedError
@@ -61,6 +62,7 @@ class Feasibility:
             None if target is None else _array(target),
             may_end=_array(walk.node_cost_at(walk.steps) < torch.inf),
             tolerance=_ROUNDING + mismatch,
+            graph=None if (batch := graph_of_nodes(data)) is None else _array(batch),
         )
 
     def holds(self) -> bool:
@@ -91,7 +93,7 @@ class Feasibility:
             raise InfeasibleError(
                 f"The capacities cannot carry the demand in {steps} steps: "
                 f"{self._describe_cut(cut)}. No fewer than "
-                f"{_least(lambda more: self._bottleneck(more) is None, steps + 1)} steps would "
+                f"{least(lambda more: self._bottleneck(more) is None, steps + 1)} steps would "
                 "do. Use more steps, higher capacities, or fewer units in Capacity."
             )
         self._require_capacity_in(self._walk)
@@ -108,8 +110,8 @@ class Feasibility:
     def estimate_steps(self) -> int:
         """About the fewest steps that would do, erring on the high side."""
         self._require_routes()
-        travel = _least(partial(_serves, self._unhurried, most_arcs=_ESTIMATE_ARCS), 1, self._ample)
-        return travel + _least(lambda steps: self._bottleneck(steps + 1) is None, 0)
+        travel = least(partial(_serves, self._unhurried, most_arcs=_ESTIMATE_ARCS), 1, self._ample)
+        return travel + least(lambda steps: self._bottleneck(steps + 1) is None, 0)
 
     @cached_property
     def _unhurried(self) -> Transport:
@@ -142,9 +144,9 @@ class Feasibility:
             except InfeasibleError as error:
                 fault = str(error).removesuffix(REMEDY).strip()
         self._require_routes()
-        fewest = _least(partial(_serves, self._unhurried), steps, self._ample)
+        fewest = least(partial(_serves, self._unhurried), steps, self._ample)
         if self._flow_limit is not None:
-            fewest = _least(lambda more: self._carries(more) is not False, fewest)
+            fewest = least(lambda more: self._carries(more) is not False, fewest)
         if fewest == steps:
             raise InfeasibleError(
                 f"{fault} Closures, or rates that leave no chance to wait, are in the way: lift "
@@ -195,14 +197,17 @@ class Feasibility:
         steps = self._walk.steps
         fault = f"With steps={steps}, {self._describe(shortfall)}."
         if not self._transport.passages.changes:
-            fewest = _least(partial(_serves, self._unhurried), steps + 1, self._ample)
+            fewest = least(partial(_serves, self._unhurried), steps + 1, self._ample)
             return (
                 f"{fault} The fewest steps that would do is {fewest}: use steps={fewest} or more."
             )
-        fewest = _least(partial(_serves, self._unhurried), steps, self._ample)
+        fewest = least(partial(_serves, self._unhurried), steps, self._ample)
         if fewest > steps:
             return f"{fault} Even without the closures, it would take steps={fewest} or more."
-        return f"{fault} The closures are in the way: lift some infinite costs, or use more steps."
+        return (
+            f"{fault} The closures are in the way: use more steps, or lift some infinite costs, "
+            "limits of zero, or zeros in a Snapshot."
+        )
 
     def _describe(self, shortfall: Shortfall) -> str:
         faults = []
@@ -243,9 +248,10 @@ def _serves(transport: Transport, steps: int, **limits: int) -> bool:
 
 def _passages(walk: Walk) -> Passages:
     is_open = _distinct_rows(walk.log_weight.numpy() > -np.inf)
-    # The last row is the terminal cost, which `may_end` stands for.
-    allowed = _distinct_rows(walk.node_cost[:-1].numpy() < np.inf)
-    if not allowed.all():
+    # The last level is left to `may_end`.
+    allowed, rows = walk.node_cost.numpy() < np.inf, walk.cost_row[:-1].numpy()
+    if not allowed.all(1)[rows].all():
+        allowed = _distinct_rows(allowed[rows])
         is_open = is_open & allowed.repeat(np.diff(walk.ptr.numpy()), axis=1)
     duration = walk.duration.numpy() if walk.has_durations else None
     return Passages(walk.ptr.numpy(), walk.head.numpy(), is_open, duration)
@@ -262,7 +268,7 @@ def _distinct_rows(rows: np.ndarray) -> np.ndarray:
     return rows[:1] if (rows == rows[0]).all() else rows
 
 
-def _least(suffices: Callable[[int], bool], low: int, high: int = 2**62) -> int:
+def least(suffices: Callable[[int], bool], low: int, high: int = 2**62) -> int:
     """The least number from `low` on that suffices, given that all from `high` on do."""
     stride = max(low, 8)
     while low < high:

@@ -1,4 +1,4 @@
-"""The feasibility of a whole problem: of each commodity, of all together, and of each snapshot."""
+"""The feasibility of a whole problem: of each commodity, and of all together."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +9,10 @@ from torch_geometric.data import Data
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem.cost_terms import CostTerms
-from torch_gsbog.problem.feasibility.feasibility import Feasibility
+from torch_gsbog.problem.feasibility.feasibility import Feasibility, least
+from torch_gsbog.problem.feasibility.throughput import bottleneck
+
+_AMPLE = 2**40
 
 
 class JointFeasibility:
@@ -27,6 +30,11 @@ class JointFeasibility:
     ) -> None:
         self._continuous = continuous
         limit = terms.tightest("edge")
+        self._data, self._steps = data, walk.steps
+        self._totals, self._held = terms.tightest("edge_total"), terms.tightest("node")
+        self._surplus = None
+        if commodities[0][1] is not None and (self._totals is not None or self._held is not None):
+            self._surplus = sum(source - target for source, target in commodities)
 
         def part(source: Tensor, target: Tensor | None) -> Feasibility:
             share = source.sum().item()
@@ -43,7 +51,8 @@ class JointFeasibility:
                 self._parts[""] = part(sum(sources), None if targets[0] is None else sum(targets))
 
     def holds(self) -> bool:
-        return all(part.holds() for part in self._parts.values())
+        fits = all(part.holds() for part in self._parts.values())
+        return fits and not self._bottleneck(self._steps)
 
     def require(self) -> None:
         late: list[InfeasibleError] = []
@@ -57,13 +66,23 @@ class JointFeasibility:
                 late.append(error)
         if late:  # Only the latest deadline serves them all.
             raise max(late, key=lambda error: error.horizon or 0)
+        if cut := self._bottleneck(self._steps):
+            raise cut
 
     def estimate_steps(self) -> int:
         estimates = []
         for name, part in self._parts.items():
             with _blaming(name):
                 estimates.append(part.estimate_steps())
-        return max(estimates)
+        if cut := self._bottleneck(_AMPLE):
+            raise cut
+        return max(estimates) + least(lambda steps: not self._bottleneck(steps + 1), 0)
+
+    def _bottleneck(self, steps: int) -> InfeasibleError | None:
+        if self._surplus is None:
+            return None
+        passing = None if self._held is None else self._held * max(steps - 1, 1)
+        return bottleneck(self._data, self._surplus, self._totals, passing)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ paths exist. If not, the bottleneck is tried as a proof that none do. Only when 
 the matter are there more waypoints, and in the end one at every source.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,10 +43,15 @@ class Transport:
     target: np.ndarray | None  # [N], sums to 1
     may_end: np.ndarray  # bool [N]: the terminal cost is finite
     tolerance: float  # the mass that rounding may leave unserved
+    graph: np.ndarray | None = None  # [N], of a batch
 
     def shortfall(self, steps: int, most_arcs: int = _MOST_ARCS) -> Shortfall | None:
         """What cannot be served in exactly this many steps, if anything."""
         starts = self.source > 0
+        if self.graph is not None and self.target is not None:
+            doubt = self._doubtful_graphs(self.graph, self.target, steps)[self.graph]
+            rest = replace(self, source=self.source * doubt, target=self.target * doubt, graph=None)
+            return rest.shortfall(steps, most_arcs) if doubt.any() else None
         ends = self.may_end if self.target is None else self.target > 0
         if self.target is not None and starts.sum() <= _WORD:
             together = np.zeros(len(starts), dtype=np.int64)
@@ -62,6 +67,17 @@ class Transport:
         if self.target is None or self._may_all_stay():
             return None
         return self._search(starts, ends, steps, most_arcs)
+
+    def _doubtful_graphs(self, graph: np.ndarray, target: np.ndarray, steps: int) -> np.ndarray:
+        """All but those that balance, and in which every source reaches every target."""
+        starts, bit = _ranked(np.flatnonzero(self.source), graph)
+        counts = np.bincount(graph[starts], minlength=graph[-1] + 1)
+        marks = np.zeros((1, len(graph)), dtype=np.int64)
+        marks[0, starts] = 1 << bit % _WORD
+        reached = self.passages.spread(marks, 0, steps)[0] * self.may_end
+        missed = (target > 0) & (reached != ((1 << counts) - 1)[graph])
+        unbalanced = np.abs(np.bincount(graph, self.source - target)) > self.tolerance / len(counts)
+        return (np.bincount(graph, missed) > 0) | (counts >= _WORD) | unbalanced
 
     @cached_property
     def _component(self) -> np.ndarray:
