@@ -12,7 +12,7 @@ namespace {
 
 // Factors beyond this are folded into the kernel, before its small entries could matter.
 constexpr double kLargestFactor = 1e20;
-constexpr int kMostNewtonSteps = 40, kPatience = 4;
+constexpr int kMostNewtonSteps = 40;
 
 GSBOG_INLINE double dot(const double* a, const double* b, int64_t count) {
   double sum = 0;
@@ -110,24 +110,23 @@ struct Scaling {
   }
 };
 
-GSBOG_VECTORISED double fit(Scaling& own, double goal, int64_t iterations) {
+GSBOG_VECTORISED double fit(Scaling& own, double tol, double goal, int64_t iterations) {
   std::fill_n(own.factor.begin(), own.columns, 1.0);
   own.exponentiate();
-  double error = own.weigh(), least = error, rate = 0, radius = 4;
+  double error = own.weigh(), radius = 4;
   // About what Newton's steps to the goal would cost, in Sinkhorn's.
   const double newton_cost = 20 + 1.5 * double(own.columns);
-  int steps = 0, idle = 0;
-  while (error > goal && iterations-- > 0 && steps < kMostNewtonSteps && idle < kPatience) {
+  for (int steps = 0; error > goal && iterations-- > 0 && steps < kMostNewtonSteps;) {
     own.sinkhorn();
     const double before = std::exchange(error, own.weigh());
-    rate = error / before;
-    if (error > goal && (steps || !(std::log(rate) * newton_cost < std::log(goal / error)))) {
+    const bool slow = steps || !(std::log(error / before) * newton_cost < std::log(goal / error));
+    if (error > goal && slow) {
       ++steps;
       radius = own.newton(error, radius) ? std::min(2 * radius, 30.0) : radius / 4;
       error = own.weigh();
-      idle = error < least || error > 1e-10 ? 0 : idle + 1;
+      // What is left may be the rounding of the masses, which no scaling mends.
+      if (before <= tol && !(error < 0.1 * before)) break;
     }
-    least = std::min(least, error);
     const auto [low, high] = std::minmax_element(&own.factor[0], &own.factor[0] + own.columns);
     if (*high > kLargestFactor || *low < 1 / kLargestFactor) {
       own.fold_factors(), own.exponentiate();
@@ -142,15 +141,15 @@ GSBOG_VECTORISED double fit(Scaling& own, double goal, int64_t iterations) {
 
 GSBOG_EXPORT int gsbog_scaling(int64_t count, int64_t rows, int64_t columns,
                                const double* log_kernel, const double* supply, const double* demand,
-                               double goal, int64_t iterations, double* scaling, double* errors,
-                               int64_t threads) {
+                               double tol, double goal, int64_t iterations, double* scaling,
+                               double* errors, int64_t threads) {
   const int64_t parts = std::clamp<int64_t>(count * rows * columns / 4096, 1, threads);
   return in_parallel(count, parts, [&](int64_t, int64_t begin, int64_t end) {
     Scaling own{rows, columns};
     for (int64_t k = begin; k < end; ++k) {
       own.log_kernel = log_kernel + k * rows * columns, own.supply = supply + k * rows;
       own.demand = demand + k * columns, own.scaling = scaling + k * columns;
-      errors[k] = fit(own, goal, iterations);
+      errors[k] = fit(own, tol, goal, iterations);
     }
   });
 }

@@ -8,14 +8,14 @@ from tests.exact.graphs import line
 from torch_gsbog import ConvergenceError, Problem, load, solve
 
 
-@pytest.mark.parametrize("kinds", MIXES, ids=" + ".join)
-def test_a_near_start_takes_few_iterations(kinds, tmp_path):
+@pytest.mark.parametrize(("kinds", "few"), list(zip(MIXES, (2, 3, 5), strict=True)))
+def test_a_near_start_takes_few_iterations(kinds, few, tmp_path):
     case = Convex(1, kinds, terminals=3)
     solve(case.problem()).save(tmp_path / "start.pt")
     case.edge_cost *= 1.01
     with pytest.raises(ConvergenceError):
-        solve(case.problem(), 1e-3, max_iterations=5)
-    warm = solve(case.problem(), 1e-3, max_iterations=5, start=load(tmp_path / "start.pt"))
+        solve(case.problem(), 1e-3, max_iterations=few)
+    warm = solve(case.problem(), 1e-3, max_iterations=few, start=load(tmp_path / "start.pt"))
     torch.testing.assert_close(
         warm.objective(), solve(case.problem()).objective(), atol=0.01, rtol=0
     )

@@ -49,7 +49,7 @@ def fit_scaling(
     if len(demand) <= _QUICK_COLUMNS:
         guess = demand.log() if start is None else start
         small = (part[None] for part in (log_kernel, supply, demand, guess))
-        (scaling,), (left,) = quick_scalings(*small, goal=1e-14, iterations=iterations)
+        (scaling,), (left,) = quick_scalings(*small, tol, min(tol, 1e-14), iterations)
         if left <= tol:
             return Fit(scaling - demand @ scaling, left.item())
 

@@ -31,11 +31,12 @@ def fit_each_graph(
     supply = padded(ends.share * ends.supply, rows, height)
     demand = padded(ends.share * ends.demand, columns, width)
     start = padded(ends.demand.log() if guess is None else guess, columns, width)
-    scaling, errors = quick_scalings(log_kernel, supply, demand, start, progress.tol, progress.left)
-    for graph in (errors > progress.tol).nonzero().flatten().tolist():
+    tol = progress.tol
+    scaling, errors = quick_scalings(log_kernel, supply, demand, start, tol, tol, progress.left)
+    for graph in (errors > tol).nonzero().flatten().tolist():
         sent, wanted = supply[graph] > 0, demand[graph] > 0
         small = log_kernel[graph, sent][:, wanted], supply[graph, sent], demand[graph, wanted]
         progress.iterations = 0
-        fit = fit_scaling(*small, progress.tol, None, progress.left, progress.iterated)
+        fit = fit_scaling(*small, tol, None, progress.left, progress.iterated)
         scaling[graph, wanted], errors[graph] = fit
     return Fit(scaling[columns], errors.max().item())

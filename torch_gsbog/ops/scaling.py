@@ -10,11 +10,18 @@ from torch_gsbog.ops import native
 
 
 def quick_scalings(
-    log_kernel: Tensor, supply: Tensor, demand: Tensor, start: Tensor, goal: float, iterations: int
+    log_kernel: Tensor,
+    supply: Tensor,
+    demand: Tensor,
+    start: Tensor,
+    tol: float,
+    goal: float,
+    iterations: int,
 ) -> tuple[Tensor, Tensor]:
     """For each of [count, sources, targets] its scaling, and the total variation that is left.
 
-    Sources and targets with no mass are padding. Without the native kernel the errors are infinite.
+    Below `tol`, steps go on towards `goal` while they pay. Sources and targets with no mass are
+    padding. Without the native kernel the errors are infinite.
     """
     (count, rows, columns), host = log_kernel.shape, torch.device("cpu")
     scaling = start.to(host, copy=True).contiguous()
@@ -30,6 +37,7 @@ def quick_scalings(
             native.address(log_kernel, torch.float64, count, rows, columns),
             native.address(supply, torch.float64, count, rows),
             native.address(demand, torch.float64, count, columns),
+            float(tol),
             float(goal),
             iterations,
             native.address(scaling, torch.float64, count, columns),
