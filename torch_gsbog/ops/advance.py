@@ -62,7 +62,7 @@ def _scatter(
     return arrived, flow, (moved * choices.log_prob)[moved > 0].sum()
 
 
-@torch.library.custom_op("torch_gsbog::advance", mutates_args=())
+@native.custom_op("advance")
 def _native(
     walk: list[Tensor], potential: list[Tensor], step: int, mass: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:

@@ -121,7 +121,7 @@ def _empty_chain(
     ]
 
 
-@torch.library.custom_op("torch_gsbog::trace", mutates_args=())
+@native.custom_op("trace")
 def _trace(
     walk: list[Tensor], table: Tensor, source: Tensor, floor: float, expected_arcs: int
 ) -> list[Tensor]:
@@ -165,7 +165,7 @@ def _propagate_scatter(chain: list[Tensor], values: Tensor, forward: bool) -> No
         values.index_add_(0, end[arcs], probability[arcs] * values[origin[arcs]])
 
 
-@torch.library.custom_op("torch_gsbog::propagate", mutates_args=("values",))
+@native.custom_op("propagate", mutates_args=("values",))
 def _propagate(chain: list[Tensor], values: Tensor, forward: bool) -> None:
     cell, _, origin, end, _, probability, _ = chain
     arcs = len(origin)

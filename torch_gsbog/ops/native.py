@@ -111,7 +111,8 @@ def custom_op(name: str, mutates_args: tuple[str, ...] = ()) -> Callable[..., An
             if typing.get_origin(hint) is list:
                 old_list: Any = typing.List  # noqa: UP006
                 function.__annotations__[key] = old_list[typing.get_args(hint)]
-        return torch.library.custom_op(f"torch_gsbog::{name}", function, mutates_args=mutates_args)
+        define = torch.library.custom_op  # noqa: TID251
+        return define(f"torch_gsbog::{name}", function, mutates_args=mutates_args)
 
     return register
 

@@ -40,7 +40,7 @@ def _scatter(walk: list[Tensor], potential: list[Tensor], paths: Tensor) -> Tens
     return total
 
 
-@torch.library.custom_op("torch_gsbog::path_log_prob", mutates_args=())
+@native.custom_op("path_log_prob")
 def _native(walk: list[Tensor], potential: list[Tensor], paths: Tensor) -> Tensor:
     policy, total = Policy(Walk(*walk), as_potential(potential)), _outputs(walk, potential, paths)
     if bool((paths >= policy.walk.num_nodes).any() or (paths[:, 0] < 0).any()):

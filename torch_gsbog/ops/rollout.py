@@ -82,7 +82,7 @@ def _scatter(
     return paths, slots
 
 
-@torch.library.custom_op("torch_gsbog::rollout", mutates_args=())
+@native.custom_op("rollout")
 def _native(
     walk: list[Tensor],
     potential: list[Tensor],

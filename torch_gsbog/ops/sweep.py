@@ -172,7 +172,7 @@ class SweepView(ctypes.Structure):
     ]
 
 
-@torch.library.custom_op("torch_gsbog::sweep", mutates_args=("arrival", "table"))
+@native.custom_op("sweep", mutates_args=("arrival", "table"))
 def _native(
     walk: list[Tensor],
     span: list[Tensor],
