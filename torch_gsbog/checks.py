@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch_geometric.data import Data
 
 from torch_gsbog.memory import require_memory
@@ -22,6 +23,26 @@ class EntryError(ValueError):
     index = size = 0
 
 
+def as_tensor(name: str, values: Any) -> Tensor:
+    """A tensor, array or nested list as a tensor. Tensors in a list keep their gradients."""
+    if isinstance(values, Tensor):
+        # torch.func hands in tensors that have no memory for a kernel to read.
+        wrapped = torch._C._functorch.is_functorch_wrapped_tensor(values)
+        if wrapped or (values.layout == torch.strided and unpack_dual(values).tangent is not None):
+            raise RuntimeError(
+                f"{name} comes from torch.func or forward-mode autograd, which a bridge cannot "
+                "follow. Use backward() or torch.autograd.grad, and a Batch in place of vmap."
+            )
+        return values
+    try:
+        return torch.from_numpy(np.array(values))
+    except RuntimeError:  # NumPy refuses a tensor that has a gradient
+        parts = [as_tensor(name, part).double() for part in values]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError("The rows differ in length.") from None
+        return torch.stack(parts)
+
+
 def as_values(name: str, values: Any, data: Data, *shapes: tuple[int, ...]) -> Tensor:
     """A float64 copy of a tensor, array or named attribute of `data`. Gradients flow through."""
     if isinstance(values, str):
@@ -32,7 +53,7 @@ def as_values(name: str, values: Any, data: Data, *shapes: tuple[int, ...]) -> T
             )
         values = data[values]
     try:
-        tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+        tensor = as_tensor(name, values)
         if tensor.is_complex():
             raise TypeError
     except (TypeError, ValueError) as error:
@@ -80,8 +101,8 @@ def as_factor(
     name: str, value: Any, positive: bool = False, signed: bool = False
 ) -> Tensor | float:
     """As `as_number`, but a tensor keeps its gradient."""
+    tracked = isinstance(value, Tensor) and as_tensor(name, value).requires_grad
     number = as_number(name, value, positive=positive, signed=signed)
-    tracked = isinstance(value, Tensor) and value.requires_grad
     return value.reshape(()).double() if tracked else number
 
 

@@ -16,7 +16,7 @@ from torch_gsbog.bridge.likelihood import log_prob
 from torch_gsbog.bridge.potentials import backward_potential, forward_potential
 from torch_gsbog.bridge.push import CommodityPolicies, commodity_policies, push_source, usage_tables
 from torch_gsbog.bridge.report import Report, build_report
-from torch_gsbog.bridge.results import Differentiate, Result
+from torch_gsbog.bridge.results import REMEDY, Differentiate, Result, without_gradient
 from torch_gsbog.bridge.sampling import sample
 from torch_gsbog.bridge.summary import Summary, summarise
 from torch_gsbog.checks import as_count
@@ -121,6 +121,7 @@ class Bridge:
         """The log chance that `sample` draws each of `paths`, with its start: [particles]."""
         return self._tied(Result("log_prob", log_prob(self.problem, self._policy, paths)))
 
+    @without_gradient
     def log_potential(self, step: int, backward: bool = False) -> Tensor:
         """The paper's Y, or with `backward` its Ŷ, at a time from 0 to `steps`: [N].
 
@@ -131,10 +132,12 @@ class Bridge:
             return backward_potential(self.problem, self._policy, step, self._optimal)
         return forward_potential(self._policy, step)
 
+    @without_gradient
     def kernel(self, step: int) -> Tensor:
         """Sparse [N, N]; row x is the law of the next node for a particle at x before this step."""
         return step_matrix(self.problem.walk, self._probabilities(step))
 
+    @without_gradient
     def rates(self, step: int) -> Tensor:
         """The controlled rate π / Δt of each edge at this step, in the order of `edge_index`."""
         return self._on_edges(self._probabilities(step)) / self.problem.dt
@@ -167,6 +170,7 @@ class Bridge:
             flows[k] = self._on_edges(step.flow)
         return self._tied(Result("edge_flow", flows))
 
+    @without_gradient
     def tolls(self) -> Tensor:
         """The multipliers of `Capacity`, [steps, E]: zero wherever an edge has room to spare.
 
@@ -180,6 +184,7 @@ class Bridge:
                 tolls += self._multipliers[at].table(term)
         return tolls
 
+    @without_gradient
     def multipliers(self, cost: Cost | str) -> Tensor:
         """What a particle pays for one convex cost, given as itself or by its name in the report.
 
@@ -272,8 +277,7 @@ class Bridge:
             values = self._differentiate(result)
         else:
             whose = "This" if self._differentiate else "A learned or loaded bridge's"
-            remedy = "Differentiate the objective, marginals, flows or coupling that solve() gives."
-            message = f"{whose} {result.kind}() has no gradient. {remedy}"
+            message = f"{whose} {result.kind}() has no gradient. {REMEDY}"
             values = refuse_gradient(values, problem.tracked(), message)
         for name, tensor in problem.untracked.items():
             message = f"There is no gradient in {name}. Detach it, and learn the rates instead."

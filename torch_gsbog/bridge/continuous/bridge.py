@@ -12,7 +12,7 @@ from torch_gsbog.bridge.continuous import sampling
 from torch_gsbog.bridge.kernels import sparse_square
 from torch_gsbog.bridge.likelihood import checked_paths
 from torch_gsbog.bridge.push import commodity_policies
-from torch_gsbog.bridge.results import Result
+from torch_gsbog.bridge.results import Result, without_gradient
 from torch_gsbog.bridge.summary import Summary, summarise
 from torch_gsbog.ops.continuous.policy import ContinuousPolicy
 
@@ -55,6 +55,7 @@ class ContinuousBridge(Bridge):
             totals.append(total)
         return self._tied(Result("log_prob", torch.stack(totals).logsumexp(0)))
 
+    @without_gradient
     def log_potential(self, step: int, backward: bool = False) -> Tensor:
         level, own = self._checked_step(step, self.problem.steps) * self._parts, self._only()
         ahead, behind, *_ = own.everywhere.potentials
@@ -62,11 +63,13 @@ class ContinuousBridge(Bridge):
             return behind[level].clone()
         return ahead[level] - own.tilt.level[own.tilt.level_row[level]]
 
+    @without_gradient
     def kernel(self, step: int) -> Tensor:
         first = self._checked_step(step, self.problem.steps - 1) * self._parts
         nodes = torch.arange(self.problem.num_nodes, device=self.problem.walk.device)
         return sparse_square(*_entries(self._only(), nodes, first, first + self._parts), len(nodes))
 
+    @without_gradient
     def rates(self, step: int) -> Tensor:
         level, own = self._checked_step(step, self.problem.steps - 1) * self._parts, self._only()
         ahead = own.everywhere.potentials.ahead[level]
