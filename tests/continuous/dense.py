@@ -31,6 +31,11 @@ def noise(*shape, seed=1):
     return torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
 
 
+def close(found, wanted, tol=1e-7):
+    found = found.to_dense().detach() if isinstance(found, torch.Tensor) else found
+    np.testing.assert_allclose(found, wanted, atol=tol, rtol=tol)
+
+
 def on_ring(costs=(), steps=4, **options):
     options = {"source": "source", "target": "target", "continuous": True} | options
     return Problem(options.pop("data", ring()), steps=steps, costs=costs, **options)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch_geometric.data import Batch, Data
 
-from tests.continuous.dense import Dense, noise, on_ring, ring
+from tests.continuous.dense import Dense, close, noise, on_ring, ring
 from torch_gsbog import InfeasibleError, Problem, load, solve
 from torch_gsbog.costs import (
     Capacity,
@@ -32,11 +32,6 @@ CASES = {
     "heating": {"rates": 3 * noise(4, EDGES)},
     "free end": {"costs": [TerminalCost(4 * noise(7)), EdgeCost(noise(EDGES))], "target": None},
 }
-
-
-def close(found, wanted, tol=1e-7):
-    found = found.to_dense().detach() if isinstance(found, torch.Tensor) else found
-    np.testing.assert_allclose(found, wanted, atol=tol, rtol=tol)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -94,6 +89,19 @@ def test_paths_too_rare_for_a_float64():
     close(bridge.objective(), 1 + math.lgamma(nodes))
     close(bridge.marginals()[1] @ torch.arange(nodes + 1.0).double(), (nodes - 1) / 2)
     close(bridge.edge_flow()[:-1], 1)
+
+
+def test_a_stiff_chain_with_rare_paths():
+    def problem(slow):
+        line = torch.tensor([[0, 1, 2, 3, 4, 5], [1, 2, 3, 4, 5, 6]])
+        rates = torch.tensor([1e15, *[slow] * 5], dtype=torch.float64)
+        return Problem(
+            Data(edge_index=line, num_nodes=7), {0: 1}, {6: 1}, 2, rates=rates, continuous=True
+        )
+
+    close(solve(problem(1e-80)).report(1).objective, 400 * math.log(10) + math.log(120))
+    with pytest.raises(ValueError, match="squaring cannot hold"):
+        solve(problem(1e-100))
 
 
 def test_many_terminals():

@@ -10,11 +10,19 @@ from torch import Tensor
 from torch_gsbog.bridge import storage
 from torch_gsbog.bridge.batch import graph_objectives
 from torch_gsbog.bridge.certificate import dual_bound, suggested_multipliers
+from torch_gsbog.bridge.coarseness import coarse_steps_hint
 from torch_gsbog.bridge.continuous.sampling import Jumps
 from torch_gsbog.bridge.kernels import end_to_end, slot_probabilities, sparse_square, step_matrix
 from torch_gsbog.bridge.likelihood import log_prob
+from torch_gsbog.bridge.pathways import Pathway, dominant_pathways
 from torch_gsbog.bridge.potentials import backward_potential, forward_potential
-from torch_gsbog.bridge.push import CommodityPolicies, commodity_policies, push_source, usage_tables
+from torch_gsbog.bridge.push import (
+    CommodityPolicies,
+    commodity_policies,
+    first_arrivals,
+    push_source,
+    usage_tables,
+)
 from torch_gsbog.bridge.report import Report, build_report
 from torch_gsbog.bridge.results import REMEDY, Differentiate, Result, without_gradient
 from torch_gsbog.bridge.sampling import sample
@@ -27,7 +35,7 @@ from torch_gsbog.metrics import sampled_metrics
 from torch_gsbog.ops.policy import WindowedPolicy, each_step
 from torch_gsbog.problem import Problem
 from torch_gsbog.problem.leaves import refuse_gradient
-from torch_gsbog.problem.masses import all_commodities
+from torch_gsbog.problem.masses import Masses, all_commodities, as_masses
 
 
 class Bridge:
@@ -231,6 +239,47 @@ class Bridge:
         tied = self._tied(Result("coupling", coupling.values(), coupling.indices()))
         return sparse_square(coupling.indices(), tied, size) if tied.requires_grad else coupling
 
+    @torch.no_grad()
+    def first_arrival(self, nodes: Masses | None = None) -> Tensor:
+        """The share of the mass that has been in the target by each instant, [steps + 1].
+
+        That is the distribution function of the first arrival. `nodes` names other nodes to
+        arrive at, in any form that a source may have.
+        """
+        problem = self.problem
+        arrived = problem.source.new_zeros(problem.steps + 1)
+        if nodes is None and problem.target is None:
+            raise ValueError(
+                "The problem has no target. Pass the nodes to arrive at, as {node: 1}."
+            )
+        given = None if nodes is None else as_masses("nodes", nodes, problem.data)
+        for (source, target), own in zip(
+            problem.commodities, commodity_policies(self._policy), strict=True
+        ):
+            arrived += first_arrivals(
+                problem, source, own, (target if given is None else given) > 0
+            )
+        return arrived
+
+    @torch.no_grad()
+    def pathways(self, count: int = 5) -> list[Pathway]:
+        """The routes that carry most of the net flow, widest first, each with `nodes` and `share`.
+
+        A route runs from the last node on it that loses mass to the first that gains some.
+
+        Example:
+            >>> from torch_gsbog import solve
+            >>> rates = [[-4, 3, 1, 0], [0, -4, 0, 4], [0, 0, -4, 4], [0, 0, 0, 0]]
+            >>> bridge = solve(Problem(rates, {0: 1}, {3: 1}, continuous=True))
+            >>> [(nodes, round(share, 2)) for nodes, share in bridge.pathways()]
+            [([0, 1, 3], 0.75), ([0, 2, 3], 0.25)]
+        """
+        problem, summary = self.problem, self._summary
+        surplus = all_commodities(problem.source - summary.arrived)
+        return dominant_pathways(
+            problem.data.edge_index, summary.flow_sum, surplus, as_count("count", count)
+        )
+
     def report(self, particles: int = 5000, seed: int | None = 0) -> Report:
         """The noise-free figures, and beside them the paper's, on this many sampled particles."""
         count = as_count("particles", particles)
@@ -240,7 +289,7 @@ class Bridge:
             else self.sample_with_edges(count, seed)
         )
         sampled = sampled_metrics(self.problem, paths, edges)
-        return build_report(self.problem, self._summary, self._dual_bound, sampled)
+        return build_report(self.problem, self._summary, self._dual_bound, sampled, self._hint)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the bridge and its problem to one file, which `torch_gsbog.load` reads.
@@ -264,6 +313,10 @@ class Bridge:
     @cached_property
     def _dual_bound(self) -> float:
         return dual_bound(self.problem, self._policy, self._multipliers, self._optimal)
+
+    @cached_property
+    def _hint(self) -> str | None:
+        return coarse_steps_hint(self.problem, self._policy, self._summary.kl)
 
     def _tied(self, result: Result) -> Tensor:
         """A result whose gradient is right, or raises."""

@@ -60,12 +60,14 @@ def dual_bound(
 def continuous_bound(
     problem: Problem, policy: WindowedPolicy, multipliers: Sequence[Charges], optimal: bool
 ) -> float:
-    """The same for the continuous-time chain with the problem's rates."""
+    """The same in continuous time."""
     reference, commodities = continuous.Reference(problem), Ends.each(problem)
     if problem.terms.functions:
         reference = reference.plus(running=problem.dt * function_costs(problem, policy))
     given = problem.terms.convex, multipliers, final_scalings(commodities, policy)
-    return continuous.lower_bound(reference, commodities, *given, not optimal)
+    return continuous.lower_bound(
+        reference, commodities, *given, not optimal, commodity_policies(policy)[0]
+    )
 
 
 def final_scalings(commodities: Sequence[Ends], policy: WindowedPolicy) -> list[Tensor]:

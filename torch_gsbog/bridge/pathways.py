@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 from torch import Tensor
 
-# Flows are known to this share. Where a net flow is lost in that, two nodes are in equilibrium.
-_ROUNDING = 1e-11
+# Between two nodes with this many jumps, rounding hides the net flow. They count as one state.
+_EQUILIBRIUM = 1e9
 
 
 class Pathway(NamedTuple):
@@ -30,7 +30,8 @@ def dominant_pathways(
     gross = sparse.csr_array(
         (flow.numpy(force=True), tuple(edge_index.numpy(force=True))), (size, size)
     )
-    net = sparse.coo_array(gross - gross.T + _ROUNDING * (gross + gross.T))
+    merged = gross.minimum(gross.T) > _EQUILIBRIUM
+    net = sparse.coo_array(gross - gross.T + _EQUILIBRIUM * merged)
     least = 1e-9 * gain.max()
     starts, ends = gain > least, gain < -least
     kept = (net.data > least) & ~ends[net.row] & ~starts[net.col]
@@ -55,7 +56,11 @@ def dominant_pathways(
         blocked = bisect_left(widths, True, key=lambda narrowest: not route(narrowest))
         if not blocked:
             break
-        edges = route(share := widths[blocked - 1])
+        edges = route(widths[blocked - 1])
+        # Between merged states alone, only the masses at the ends say how much goes.
+        share = min(width[edges].min(), gain[starts].sum() - sum(each.share for each in found))
+        if share <= least:
+            break
         width[edges] -= share
         found.append(Pathway([int(tail[edges[0]]), *head[edges].tolist()], float(share)))
     return found

@@ -94,6 +94,21 @@ def usage_tables(problem: Problem, policy: WindowedPolicy) -> list[Tensor]:
     return tables
 
 
+def first_arrivals(
+    problem: Problem, source: Tensor, policy: WindowedPolicy, goal: Tensor
+) -> Tensor:
+    """How much of one commodity has been at a `goal`, bool [N], by each level."""
+    if isinstance(policy, ContinuousPolicy):
+        return (
+            source.sum() - policy.avoiding(goal)[:: policy.generator.steps // problem.steps]
+        ).clamp(min=0)
+    mass, arrived = source * ~goal, [source[goal].sum()]
+    for step in _push_discrete(mass, policy):
+        arrived.append(step.after[goal].sum())
+        step.after[goal] = 0  # The push goes on from this tensor.
+    return torch.stack(arrived).cumsum(0)
+
+
 def function_costs(problem: Problem, policy: WindowedPolicy) -> Tensor:
     """What the user's own functions charge along a policy, per unit of time, [steps, N]."""
     steps, cost = enumerate(push_source(problem, policy)), problem.terms.function_cost

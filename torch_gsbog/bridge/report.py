@@ -37,6 +37,7 @@ class Report:
         costs: A line for each convex cost, by its name: its `value`, the total variation `tv` of
             a snapshot, and the highest `load` of a limit, for which all mass counts as `units`
             and an edge's flow is summed over `steps` steps.
+        hint: Says if the steps are so coarse that the continuous-time chain differs clearly.
     """
 
     terminal_tv: float
@@ -52,6 +53,7 @@ class Report:
     load_units: float | None = field(default=None, kw_only=True)
     sampled: SampledMetrics
     costs: dict[str, dict[str, float]] = field(default_factory=dict, hash=False)
+    hint: str | None = None
 
 
 def edge_loads(problem: Problem, summary: Summary) -> tuple[Tensor, float] | None:
@@ -68,7 +70,7 @@ def edge_loads(problem: Problem, summary: Summary) -> tuple[Tensor, float] | Non
 
 
 def build_report(
-    problem: Problem, summary: Summary, bound: float, sampled: SampledMetrics
+    problem: Problem, summary: Summary, bound: float, sampled: SampledMetrics, hint: str | None
 ) -> Report:
     terms = problem.terms
     loads, units = edge_loads(problem, summary) or (None, None)
@@ -90,5 +92,6 @@ def build_report(
         max_load=None if loads is None else loads.max().item() if len(loads) else 0.0,
         load_units=units,
         sampled=sampled,
+        hint=hint,
         costs={name: dict(line) for name, line in zip(terms.names, summary.convex, strict=True)},
     )

@@ -38,6 +38,7 @@ STATING: Options = {
     ),
     "steps": (int | Literal["auto"], "The number of steps; by default, auto."),
     "horizon": (float, "The time that all steps take together; by default, 1."),
+    "continuous": (bool, "Solve the continuous-time chain; steps then say when to report."),
     "rates": (
         Literal["uniform", "capacity", "cost", "time"],
         "How the reference walk picks its edge. By default the file's own rates, else the first "

@@ -43,12 +43,21 @@ def _from_files(given: dict[str, Any]) -> Problem:
     rates = given.get("rates") or _natural_rates(data)
     costs += closures(data, by_capacity=rates != "capacity" and not given.get("capacity"))
     try:
-        problem = Problem(data, source, target, steps, horizon, costs, rates)
+        problem = Problem(
+            data,
+            source,
+            target,
+            steps,
+            horizon,
+            costs,
+            rates,
+            continuous=bool(given.get("continuous")),
+        )
     except InfeasibleError as error:
         if "two_way" in given or not given["graph"].lower().endswith((".csv", ".tsv", ".xlsx")):
             raise
         raise InfeasibleError(f"{error} If the roads run both ways, pass --two_way.") from error
-    if given.get("edge_cost") or rates in ("cost", "time"):
+    if not problem.continuous and (given.get("edge_cost") or rates in ("cost", "time")):
         warn_of_cut_off_route(problem)
     return problem
 

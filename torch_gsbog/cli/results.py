@@ -97,6 +97,8 @@ def print_report(report: Report, as_json: bool) -> None:
         f"In {sampled.particles:,} sampled particles: terminal TV {sampled.terminal_tv:.3g}, "
         f"mean congestion {sampled.mean_congestion:.4g}, peak {sampled.peak_occupancy:g}."
     )
+    if report.hint:
+        print(report.hint.replace("set continuous=True", "pass --continuous"))
 
 
 def _line_of_cost(figures: dict[str, float]) -> tuple[str, str]:

@@ -92,7 +92,7 @@ class EnergyLandscape(CheckedDataset):
     lowest, and two basins in equilibrium as `source` and `target`.
 
     Args:
-        beta: The inverse temperature. At 1, the rates span 13 powers of ten.
+        beta: The inverse temperature.
     """
 
     folder = "ktn"

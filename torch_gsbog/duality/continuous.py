@@ -93,10 +93,16 @@ class Reference:
         )
 
     def policies(
-        self, chosen: Propagator, commodities: Sequence[Ends], scalings: Sequence[Tensor]
+        self,
+        chosen: Propagator,
+        commodities: Sequence[Ends],
+        scalings: Sequence[Tensor],
+        settled: bool = False,
     ) -> list[ContinuousPolicy]:
         return [
-            ContinuousPolicy(chosen, self.rate, self.tilt, ends.source, ends.terminal(scaling))
+            ContinuousPolicy(
+                chosen, self.rate, self.tilt, ends.source, ends.terminal(scaling), settled
+            )
             for ends, scaling in zip(commodities, scalings, strict=True)
         ]
 
@@ -171,9 +177,16 @@ def lower_bound(
     multipliers: Sequence[Charges],
     scalings: Sequence[Tensor],
     improve: bool,
+    known: ContinuousPolicy | None = None,
 ) -> float:
-    """As that of `duality.bound`."""
-    chosen = reference.charging(terms, multipliers).propagator(commodities)
+    """As that of `duality.bound`. A policy with the very same costs lends its matrices."""
+    charged = reference.charging(terms, multipliers)
+    if known is not None and all(
+        map(torch.equal, (known.rate, *known.tilt), (charged.rate, *charged.tilt))
+    ):
+        chosen = known.propagator
+    else:
+        chosen = charged.propagator(commodities)
     bound = sum(term.idle_value() for term in terms) - penalty(terms, multipliers)
     for ends, scaling in zip(commodities, scalings, strict=True):
         attempt = partial(weigh, ends=ends, scaling=scaling)

@@ -54,13 +54,14 @@ def write_routing(bridge: Bridge, path: FilePath, min_share: float = 1e-6) -> No
     """The routing table: at each step and node, the probability and the flow of each move.
 
     A row without an `edge` is staying put. Moves that carry no more than `min_share` of all mass
-    are left out.
+    are left out. In continuous time, an edge's mean rate takes the place of its probability.
 
     Example:
         >>> write_routing(bridge, "routing.csv", min_share=1e-3)
     """
     least = as_number("min_share", min_share)
-    header = ["step", "from", "to", "edge", "probability", "flow"]
+    chance = "rate" if bridge.problem.continuous else "probability"
+    header = ["step", "from", "to", "edge", chance, "flow"]
     write_table(path, *_by_commodity(bridge, header, _moves, least))
 
 
@@ -135,10 +136,11 @@ def _pairs(bridge: Bridge, names: list[str], least: float) -> Rows:
 def _moves(bridge: Bridge, names: list[str], least: float) -> Rows:
     problem = bridge.problem
     walk, tails = problem.walk, problem.walk.tail()
+    unit = problem.dt if problem.continuous else 1.0
     for k, step in enumerate(push_source(problem, bridge._policy)):
         slots = (step.flow > least).nonzero().squeeze(1)
         flow, at = step.flow[slots], tails[slots]
-        columns = at, walk.head[slots], walk.move[slots], flow / step.before[at]
+        columns = at, walk.head[slots], walk.move[slots], flow / step.held[at] / unit
         for tail, head, move, probability, amount in by_row(
             *columns, problem.node_units[at] * flow
         ):

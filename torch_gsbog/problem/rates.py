@@ -97,7 +97,8 @@ def require_enough_steps(data: Data, rate: Tensor, steps: int, horizon: float) -
         raise ValueError(
             f"steps is {steps}, but {describe_nodes(data, [node])} has exit rate "
             f"{fastest.item():g}{when}, and a particle makes at most one hop a step. "
-            f"Use steps={needed} or more{rows}, a shorter horizon, or lower rates."
+            f"Use steps={needed} or more{rows}, a shorter horizon, or lower rates; "
+            "continuous=True takes any rates."
         )
 
 

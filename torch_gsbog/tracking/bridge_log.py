@@ -83,5 +83,5 @@ def _wandb_loggers(trainer: Trainer) -> list[WandbLogger]:
 def _figures(bridge: Bridge) -> dict[str, Any]:
     report = asdict(bridge.report())
     report |= {f"sampled_{key}": value for key, value in report.pop("sampled").items()}
-    known = {key: value for key, value in report.items() if value is not None}
+    known = {key: value for key, value in report.items() if isinstance(value, int | float)}
     return {f"report/{key}": value for key, value in known.items() if math.isfinite(value)}

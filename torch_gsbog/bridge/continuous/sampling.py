@@ -132,7 +132,7 @@ def _groups(
 def _passages(
     group: _Group, chosen: Propagator, listed: bool
 ) -> Iterator[tuple[int, float, float, Passage]]:
-    nodes, (*_, u, v) = group.start, group.policy.potentials
+    nodes, (_, _, u, v, _) = group.start, group.policy.potentials
     for stream, (step, start, length, stretch) in enumerate(chosen.stretches(u, v), 1):
         passage = jump_through(stretch, nodes, group.seed, stream, listed)
         nodes = passage.end

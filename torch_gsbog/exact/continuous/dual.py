@@ -87,58 +87,30 @@ class ContinuousDual(Dual):
         return trial._replace(value=value, size=100 * (size + abs(value)))
 
     def trace(self, trial: Trial, leak: float, expected_arcs: int = 0) -> Any:
-        return Exposure(self, self.policies(trial.point), leak)
+        return Exposure(self, trial.point, leak)
 
     def covariance(
         self, occupation: Any, links: Sequence[Link], spans: Sequence[slice]
     ) -> Callable[[Tensor], Tensor]:
         """A finite difference of the usages, on the cells that matter."""
-        first = occupation.policies[0]
-        base, chosen = self.reference.tilted(first.tilt), first.propagator
-        if isinstance(chosen, Uniformised):
+        first, sizes = occupation.policies[0], [len(ends.targets) for ends in self.commodities]
+        base, keys = self.reference.tilted(first.tilt), [link.sites for link in links[1:]]
+        if isinstance(first.propagator, Uniformised):
             base = base.plus(running=torch.where(occupation.is_rare, torch.inf, 0.0))
-        sizes = [len(ends.targets) for ends in self.commodities]
-        keys = [link.sites for link in links[1:]]
+        scalings = torch.cat(occupation.point.scalings)
+        places = [
+            own - term.times.start * term.width for own, term in zip(keys, self.terms, strict=True)
+        ]
 
         def used(charge: Tensor) -> Tensor:
-            charged = base.charging(
-                self.terms,
-                [
-                    Charges(*own)
-                    for own in zip(keys, (charge[span] for span in spans[1:]), strict=True)
-                ],
+            on_targets, *on_costs = (charge[span] for span in spans)
+            charged = base.charging(self.terms, list(map(Charges, keys, on_costs)))
+            chosen = first.propagator.on(charged.generator())
+            policies = charged.policies(
+                chosen, self.commodities, (scalings - on_targets).split(sizes), True
             )
-            generator = charged.generator()
-            own = (
-                Uniformised(generator, chosen.depth)
-                if isinstance(chosen, Uniformised)
-                else type(chosen)(generator)
-            )
-            parts = zip(
-                occupation.policies, self.commodities, charge[spans[0]].split(sizes), strict=True
-            )
-            policies = [
-                ContinuousPolicy(
-                    own,
-                    charged.rate,
-                    charged.tilt,
-                    ends.source,
-                    policy.terminal.index_add(0, ends.targets, -price),
-                    settled=True,
-                )
-                for policy, ends, price in parts
-            ]
             arrived, _, tables = usage_tables(self, policies)
-            parts = zip(tables, keys, self.terms, strict=True)
-            return torch.cat(
-                [
-                    arrived,
-                    *(
-                        table.view(-1)[at - term.times.start * term.width]
-                        for table, at, term in parts
-                    ),
-                ]
-            )
+            return torch.cat([arrived, *map(torch.take, tables, places)])
 
         unmoved = used(first.source.new_zeros(spans[-1].stop))
 
@@ -171,8 +143,10 @@ class Exposure:
 
     leaked = 0.0
 
-    def __init__(self, dual: ContinuousDual, policies: list[ContinuousPolicy], leak: float) -> None:
-        self.policies, generator = policies, policies[0].generator
+    def __init__(self, dual: ContinuousDual, point: Point, leak: float) -> None:
+        policies = dual.policies(point)
+        self.point, self.policies = point, policies
+        generator = policies[0].generator
         arrived, held, tables = usage_tables(dual, policies)
         self._tables = {
             id(term): table.view(-1) for term, table in zip(dual.terms, tables, strict=True)

@@ -14,6 +14,8 @@ from torch_gsbog.ops.continuous.uniformisation import Uniformised
 from torch_gsbog.ops.segments import expectation
 
 _CELLS_AT_ONCE = 2**22
+# A cell with a mass below e to minus this is one where the mass does not go.
+_RARE = 25
 _FEWER_STEPS = "Use fewer steps: they do not change the chain."
 _NO_WALK = "This needs single hops, which a bridge in continuous time does not have."
 
@@ -27,6 +29,7 @@ class Potentials(NamedTuple):
     behind: Tensor
     u: Tensor  # [steps, N]: Ŷ just after the start of each step
     v: Tensor  # and Y just before its end
+    depth: float  # how far below the largest entries lie those that matter
 
 
 class Usage(NamedTuple):
@@ -80,15 +83,19 @@ class ContinuousPolicy:
             behind = self.propagator.table(initial, True)
             u, v = behind[:-1] - cost[:-1], ahead[1:] - cost[1:]
             needed = (u.amax(1) + v.amax(1) + generator.growth).max().item()
-            return Potentials(ahead, behind, u, v), torch.inf if lost else needed
+            needed = torch.inf if lost else needed
+            return Potentials(ahead, behind, u, v, needed), needed
 
         return self._deep_enough(attempt)
 
     @cached_property
     def ends(self) -> tuple[Tensor, Tensor]:
-        """The log weight of all paths from each node, and where the mass ends. No table is made."""
+        """The log weight of all paths from each node, and where the mass ends."""
         generator = self.generator
         first, last = generator.level[generator.level_row[[0, -1]]]
+        if "potentials" in vars(self) or len(generator.level) > generator.steps:
+            ahead, behind, _, v, _ = self.potentials
+            return ahead[0] - first, (behind[-1] + v[-1]).exp()
 
         def attempt() -> tuple[tuple[Tensor, Tensor], float]:
             weights = self.propagator.carry(self.terminal[None], False)[0] - first
@@ -120,7 +127,7 @@ class ContinuousPolicy:
 
     def usage(self, edges: bool, per_rate: bool = False) -> Usage:
         """With `per_rate`, the flows are for each unit of `rate`, which may then be zero."""
-        (*_, u, v), pattern = self.potentials, self.generator.pattern
+        (_, _, u, v, _), pattern = self.potentials, self.generator.pattern
         if not edges:
             return Usage(self.propagator.exposures(u, v, False).exp_(), u[:, :0])
         what = f"The flows on {len(pattern.edges):,} edges in {len(u):,} steps"
@@ -146,17 +153,31 @@ class ContinuousPolicy:
         costs = (flow, edge), (held, running), (self.marginals(), level[row])
         return self.charged() - sum(expectation(*pair) for pair in costs)
 
+    def avoiding(self, nodes: Tensor) -> Tensor:
+        """The mass that has not yet been at any of these nodes, bool [N], at each level."""
+        _, behind, _, v, _ = self.potentials
+        closed = self.propagator.on(self.generator.charging(torch.where(nodes, torch.inf, 0.0)))
+        later = (closed.table(behind[0], True)[1:] + v).exp_().sum(1)
+        return torch.cat([self.source[~nodes].sum()[None], later])
+
     def transitions(self, starts: Tensor, first: int, last: int) -> Iterator[Tensor]:
         """The log of the law at level `last`, from `starts` at level `first`, a few at a time."""
-        generator, (ahead, _, _, v) = self.generator, self.potentials
-        if not bool((ahead[first, starts] + self.potentials.behind[first, starts] > -25).all()):
-            ahead, _, _, v = self.everywhere.potentials
+        generator, (ahead, behind, _, v, depth) = self.generator, self.potentials
         part = generator.window(first, last)
+        # Paths from where the mass is are at most a little deeper than the mass's own.
+        rarity = (
+            -(ahead[first] + behind[first] - part.level[part.level_row[0]])[starts].min().item()
+        )
+        if not rarity < _RARE:
+            ahead, _, _, v, _ = self.everywhere.potentials
         for group in starts.split(max(8, _CELLS_AT_ONCE // generator.nodes)):
             own, total = self.propagator, ahead[first, group, None]
             if isinstance(own, Uniformised):
-                lowest = total.nan_to_num(neginf=torch.inf).min()
-                own = deeper(own, (ahead[last].max() - lowest).item() + log_bound(part)) or own
+                needed = depth + rarity
+                if not rarity < _RARE:
+                    lowest = total.nan_to_num(neginf=torch.inf).min()
+                    needed = (ahead[last].max() - lowest).item() + log_bound(part)
+                own = deeper(own, needed) or own
             cost = part.level[part.level_row[0], group, None].nan_to_num(posinf=0)
             rows = (
                 own.carry(indicators(group, generator) + cost, True, first, last)

@@ -14,9 +14,8 @@ _MOST_SPARSE, _MOST_DENSE = 5e10, 3e12
 _STIFF_TICKS = 1e4
 # In sparse multiplications: the fixed cost of a term, and of a squaring with its quadrature.
 _TERM, _SQUARING = 30, 1e6
-# In nats: the depth to try first, what to spare beyond a result's needs, and the most that plain
-# numbers can give.
-_FIRST_DEPTH, _MARGIN, _DEEPEST_PLAIN = 150.0, 30.0, 600.0
+# In nats: the depth to try first, and what to spare beyond a result's needs.
+_FIRST_DEPTH, _MARGIN = 150.0, 30.0
 
 
 def propagator(generator: Generator, passes: float, depth: float = _FIRST_DEPTH) -> Propagator:
@@ -48,12 +47,12 @@ def deeper(tried: Propagator, needed: float) -> Propagator | None:
         return None
     if isinstance(tried, Squared) and _sparse_work(tried.generator) > _MOST_SPARSE / 10:
         raise ValueError(
-            "The chain is stiff, and the paths that matter weigh under 1e-290 of others, which "
+            "The chain is stiff, and the paths that matter weigh under 1e-430 of others, which "
             "squaring cannot hold in a float64. Scale the costs down, lengthen the horizon, or "
             "check that no closure blocks the way."
         )
     depth = needed + 2 * _MARGIN if math.isfinite(needed) else 4 * tried.depth
-    return Uniformised(tried.generator, depth if depth <= _DEEPEST_PLAIN else math.inf)
+    return Uniformised.reaching(tried.generator, depth)
 
 
 def _sparse_work(generator: Generator) -> float:

@@ -23,6 +23,8 @@ from torch_gsbog.ops.continuous.uniformisation import Uniformised
 # The shortest interval has this many ticks, or forced jumps, at most. Its series is then exact.
 _TICKS, _TERMS = 1 / 16, 8
 _KEPT_BYTES = 2**29
+# Entries are held times this, which puts the upper half of a float64's range to use.
+_UNIT = 2.0**460
 # A stretch has this many equal parts. It is smooth once the highest difference of u and v over
 # them is this small beside the value, at every node whose visits make that matter.
 _PARTS, _SMOOTH, _NEGLIGIBLE = 8, 1e-5, 1e-9
@@ -41,8 +43,8 @@ def squarings(generator: Generator) -> Tensor:
 class Squared:
     """As `Uniformised`, with a dense matrix for each run of equal steps."""
 
-    # What a float64 spans, in nats.
-    depth = 700.0
+    # In nats, from the unit down to the least float64.
+    depth = 1020.0
 
     def __init__(self, generator: Generator) -> None:
         self.generator, count = generator, int(squarings(generator).max())
@@ -52,6 +54,9 @@ class Squared:
         what = f"Squaring the rates of {generator.nodes:,} nodes"
         require_memory(what, size + one * (self._stride + 3), "Lump some of the states.")
         self._room, self._kept = max(1, _KEPT_BYTES // size), dict[int, _Exponential]()
+
+    def on(self, generator: Generator) -> "Squared":
+        return Squared(generator)
 
     def carry(
         self, rows: Tensor, forwards: bool, first: int = 0, last: int | None = None
@@ -93,28 +98,28 @@ class Squared:
 
 
 class _Power(NamedTuple):
-    """exp(hA) = exp(log_scale) · matrix."""
+    """exp(hA) = exp(log_scale) · matrix / _UNIT."""
 
     matrix: Tensor
     log_scale: float
     killed: Tensor | None  # 1 less the row sums, for as long as the scale is 1
 
     def squared(self) -> "_Power":
-        matrix, killed = self.matrix @ self.matrix, self.killed
+        matrix, killed = (self.matrix @ self.matrix).div_(_UNIT), self.killed
         if killed is not None:
-            killed = killed.addmv(self.matrix, killed)
-            total = (matrix.sum(1) + killed).where(killed > -1, 1.0)
+            killed = killed + self.matrix @ killed / _UNIT
+            total = (matrix.sum(1) / _UNIT + killed).where(killed > -1, 1.0)
             matrix, killed = matrix.div_(total[:, None]), killed / total
         # Subnormal numbers would slow the next product down many times.
-        top = torch.threshold_(matrix, 1e-307, 0.0).max().item()
+        top = torch.threshold_(matrix, 1e-307, 0.0).max().item() / _UNIT
         if killed is not None and 1e-9 < top < 1e9:
             return _Power(matrix, 0.0, killed)
         return _Power(matrix.div_(top), 2 * self.log_scale + math.log(top), None)
 
     def apply(self, values: Tensor, forwards: bool) -> Tensor:
-        top = values.amax(-1, keepdim=True).clamp_(min=-1e300)
+        top = values.amax(-1, keepdim=True).clamp_(min=-1e300) - math.log(_UNIT)
         product = (values - top).exp_() @ (self.matrix if forwards else self.matrix.T)
-        return product.log_().add_(top + self.log_scale)
+        return product.div_(_UNIT).log_().add_(top + self.log_scale)
 
 
 class _Mesh(NamedTuple):
@@ -213,11 +218,11 @@ class _Exponential:
         shifted[:size, size], shifted[size, size] = length * self._killing, length * shift
         sparse = size > 256 and 20 * len(entries[0]) < size**2
         factor = shifted.to_sparse() if sparse else shifted
-        total = identity = torch.eye(size + 1).to(shifted)
+        total = identity = _UNIT * torch.eye(size + 1).to(shifted)
         for n in range(_TERMS, 0, -1):
             total = torch.addmm(identity, factor, total, alpha=1 / n)
         total *= math.exp(-length * shift)
-        return _Power(total[:size, :size].contiguous(), 0.0, total[:size, size].clone())
+        return _Power(total[:size, :size].contiguous(), 0.0, total[:size, size] / _UNIT)
 
     def _shorter(self) -> Iterator[_Power]:
         """The powers from half a step down. Those that were not kept are made again."""

@@ -19,6 +19,8 @@ from torch_gsbog.ops.segments import segment_logsumexp
 
 # The most ticks in one series, and in one whose terms particles must evaluate.
 _TICKS, _SAMPLED_TICKS = 256, 32
+# In nats: the most that plain numbers can give.
+_DEEPEST_PLAIN = 600.0
 _LOG_TOLERANCE = math.log(1e-12)
 
 
@@ -33,6 +35,15 @@ class Uniformised:
 
     def __init__(self, generator: Generator, depth: float) -> None:
         self.generator, self.depth = generator, depth
+
+    @classmethod
+    def reaching(cls, generator: Generator, depth: float) -> "Uniformised":
+        """At least so deep."""
+        return cls(generator, depth if depth <= _DEEPEST_PLAIN else math.inf)
+
+    def on(self, generator: Generator) -> "Uniformised":
+        """The same method for another generator."""
+        return Uniformised(generator, self.depth)
 
     def carry(
         self, rows: Tensor, forwards: bool, first: int = 0, last: int | None = None
