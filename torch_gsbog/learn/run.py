@@ -6,16 +6,18 @@ import torch
 
 from torch_gsbog.errors import ConvergenceWarning
 from torch_gsbog.learn.calibration import Calibrated, calibrate, unmet_tolerances
+from torch_gsbog.learn.continuous import in_continuous_time
 from torch_gsbog.learn.history import History
 from torch_gsbog.learn.schedule import Schedule
 from torch_gsbog.learn.training import Training
+from torch_gsbog.problem import Problem
 
 
 class Run:
     """All that `GSBoG` knows about a problem, apart from the weights."""
 
-    def __init__(self, training: Training, tol: float, patience: int) -> None:
-        self.training, self.problem, self._tol = training, training.problem, tol
+    def __init__(self, problem: Problem, training: Training, tol: float, patience: int) -> None:
+        self.training, self.problem, self._tol = training, problem, tol
         self._patience, self.fingerprint = patience, _fingerprint(training)
         self.restart()
 
@@ -36,6 +38,8 @@ class Run:
         if self._calibrated is None:
             best = self.history.best or self.training.policy_state()
             self._calibrated = calibrate(self.training, best, self._tol)
+            if self.problem.continuous:
+                self._calibrated = in_continuous_time(self.problem, self._calibrated, self._tol)
         return self._calibrated
 
     def warn_unless_converged(self) -> None:

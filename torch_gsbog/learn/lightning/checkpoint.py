@@ -27,11 +27,13 @@ _COSTS = "log_weight", "weight_row", "node_cost", "cost_row"
 def pack(run: Run, checksum: int, learning_rate: float) -> dict[str, Any]:
     training, terms = run.training, run.problem.terms
     # A cost that is code is saved as what it charges now, which is not what training took as known.
-    has_code = training.fixed_walk is not run.problem.walk
+    has_code = training.fixed_walk is not training.problem.walk
     has_code |= not all(term.is_storable for term in terms.convex)
+    bridge = training.bridge(training.forward, training.multipliers)
+    bridge.problem = run.problem  # In continuous time, training has a discrete one of its own.
     return {
         "version": _VERSION,
-        "problem": pack_problem(training.bridge(training.forward, training.multipliers)),
+        "problem": pack_problem(bridge),
         "fingerprint": run.fingerprint,
         "walk": {name: getattr(training.fixed_walk, name) for name in _COSTS} if has_code else None,
         "sizes": training.sizes._asdict(),

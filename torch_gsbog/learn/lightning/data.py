@@ -29,6 +29,4 @@ def require_problem(problem: object) -> Problem:
         )
     if problem.batch is not None:
         raise ValueError("GSBoG takes no per_graph problem. Use solve(), or one Problem a graph.")
-    if problem.continuous:
-        raise ValueError("GSBoG does not learn in continuous time. Use solve().")
     return problem

@@ -10,6 +10,7 @@ from torch_gsbog.bridge import Bridge
 from torch_gsbog.checks import as_count, as_number
 from torch_gsbog.learn import distributed
 from torch_gsbog.learn.commodities import copies
+from torch_gsbog.learn.continuous import euler_scheme
 from torch_gsbog.learn.lightning.data import require_problem
 from torch_gsbog.learn.lightning.scheduled import Scheduled
 from torch_gsbog.learn.lightning.trainer import require_supported, train
@@ -178,6 +179,7 @@ class GSBoG(Scheduled):
         return torch.stack(list(parts.values())).sum(), parts, terms
 
     def _build(self, problem: Problem, sizes: Sizes | None = None, walk: Walk | None = None) -> Run:
+        posed, problem = problem, euler_scheme(problem) if problem.continuous else problem
         sizes = (sizes or default_sizes(problem))._replace(**self._sizes)
         if self.potential is not None:
             # Kernels read its values as coefficients on a time basis of one function a step.
@@ -194,7 +196,7 @@ class GSBoG(Scheduled):
             )
             self.time_embedding = TimeEmbedding(problem.steps, sizes.rank)
         # Weights that must find the whole potential by themselves gain slowly, but for long.
-        return Run(training, self._tol, 1 if self.potential is None or self._prior else 4)
+        return Run(posed, training, self._tol, 1 if self.potential is None or self._prior else 4)
 
     @property
     def _is_local(self) -> bool:
