@@ -144,7 +144,7 @@ def _flows_per_probability(problem: Problem, solution: Solution, rows: int) -> T
             # One more row, of zero weight, is where moves end that would end too late.
             leaving, arriving = behind - cost, pad(ahead - cost, (0, 0, 0, 1), value=-torch.inf)
             for level in range(part.steps):
-                end, step = (level + walk.durations()).clamp(max=part.steps + 1), first + level
+                end, step = part.arrivals(level), first + level
                 log_flow = leaving[level, tail] + weighed.log_weight_at(step) + arriving[end, head]
                 flow[step % rows] += log_flow.exp_()
     return flow

@@ -29,7 +29,9 @@ def estimate_figures(training: Training, population: Population) -> Figures:
     objective = expectation(arrived, walk.node_cost_at(walk.steps))
     log_reference, kl = training.log_reference(), 0.0
     for step, (slot, flow, log_prob) in enumerate(flows_by_step(policy, population)):
-        kl += expectation(flow, log_prob - log_reference[walk.move[slot]])
+        kl += expectation(
+            flow, log_prob - log_reference[step % len(log_reference), walk.move[slot]]
+        )
         objective += expectation(flow, log_prob - walk.log_weight_at(step)[slot])
         objective += expectation(mass[spans[step]], walk.node_cost_at(step)[node[spans[step]]])
         if terms.functions:

@@ -43,6 +43,7 @@ def default_sizes(problem: Problem) -> Sizes:
         particles = max(particles, min(enough, affordable(4 * _TRAINING_MOVES, 0, 2**14)))
     judging = affordable(_JUDGING_MOVES, max(2**15, 16 * terminals), 2**20)
     changes = any(table is not None and len(table) > 1 for table in (terms.node, terms.edge))
+    changes |= problem.rate.dim() == 2
     rank = 8 if nodes > _HUGE_GRAPH else 32 if changes or nodes < _SMALL_GRAPH else 16
     work = min(particles, nodes) * moves_per_particle + nodes
     return Sizes(

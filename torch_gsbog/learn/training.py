@@ -76,7 +76,7 @@ class Training:
             ends = allowed.nonzero().squeeze(1)
             if not prior:
                 return Direction(walk, flat_prior(walk, ends), start, end, ends, sizes.rank)
-            known = build_prior(walk, log_prob[walk.move], ends, neighbours, end is None)
+            known = build_prior(walk, log_prob[:, walk.move], ends, neighbours, end is None)
             return Direction(walks.without_traps(walk, ends), known, start, end, ends, sizes.rank)
 
         self.multipliers, self.misfit = Multipliers(problem), Misfit()
@@ -90,11 +90,13 @@ class Training:
         self.backward.charge(self.multipliers, backward=True)
 
     def log_reference(self) -> Tensor:
-        """The reference's log probability of each move, in every commodity's copy."""
-        parts = (
-            self.problem.move_probabilities().detach().log().tensor_split([self.problem.num_edges])
-        )
-        return torch.cat([part.repeat(self.count) for part in parts])
+        """The reference's log probability of each move, in every commodity's copy.
+
+        Its shape is [1 or steps, moves].
+        """
+        log_prob = self.problem.move_probabilities().detach().log()
+        parts = log_prob.tensor_split([self.problem.num_edges], dim=-1)
+        return torch.cat([part.repeat(1, self.count) for part in parts], dim=1)
 
     def bridge(self, forward: Direction, multipliers: Multipliers) -> Bridge:
         policy = split(self.problem, forward.policy())

@@ -86,6 +86,12 @@ class Walk(NamedTuple):
         """The steps that each slot takes."""
         return self.duration if self.has_durations else torch.ones_like(self.head)
 
+    def arrivals(self, step: int) -> Tensor | int:
+        """The level at which each slot ends if it starts at this step; steps + 1 if too late."""
+        if not self.has_durations:
+            return step + 1
+        return (step + self.duration.long()).clamp_(max=self.steps + 1)
+
     def tail(self) -> Tensor:
         """The node that each slot leaves."""
         return torch.repeat_interleave(self.ptr.diff(), output_size=self.num_slots)

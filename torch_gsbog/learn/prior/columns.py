@@ -61,7 +61,7 @@ def build_prior(
     if any(route.cost is not None for route in routes):
         free = np.zeros(walk.num_nodes)
         offset = -np.stack([free if r.cost is None else r.cost for r in routes], axis=1)
-    reach = _reach(finder, log_prob.exp().cpu().numpy(), hops, beyond, walk.steps)
+    reach = _reach(finder, np.exp(finder.log_prob), hops, beyond, walk.steps)
     fields = hops.T.astype(np.int32), offset, reach.numpy(), np.array(column_group), group
     return Prior(*(torch.from_numpy(np.ascontiguousarray(f)).to(walk.device) for f in fields))
 
@@ -90,17 +90,22 @@ def _reach(finder: RouteFinder, prob: NDArray, hops: NDArray, beyond: int, steps
     """
     size = beyond + 1
     tail, head, prob = finder.tail[finder.open], finder.head[finder.open], prob[finder.open]
-    flow, nodes = np.zeros(size * size), np.zeros(size)
+    taken = finder.taken[finder.open]
+    longest = int(taken.max(initial=1))
+    # A move's place is how many levels further on it ends, and at what distance.
+    flow, nodes = csr_array((size, (longest + 1) * size)), np.zeros(size)
     for column in hops:
         start = column[tail].astype(np.int64)
-        flow += np.bincount(start * size + np.maximum(column[head], start - 1), prob, size * size)
+        place = taken * size + np.maximum(column[head], start - taken)
+        flow += csr_array((prob, (start, place)), flow.shape)
         nodes += np.bincount(column, minlength=size)
     # What is out of reach stays so.
-    start, end = np.nonzero(flow.reshape(size, size)[:beyond])
-    log_prob = torch.from_numpy(np.log(flow[start * size + end]) - np.log(nodes[start]))
-    origin, destination = torch.from_numpy(start), torch.from_numpy(end)
-    reach = torch.full((steps + 1, size), -torch.inf, dtype=torch.float64)
+    moves = flow[:-1].tocoo()
+    log_prob = torch.from_numpy(np.log(moves.data) - np.log(nodes[moves.row]))
+    origin, destination = (torch.from_numpy(index).long() for index in (moves.row, moves.col))
+    reach = torch.full((steps + longest, size), -torch.inf, dtype=torch.float64)
     reach[steps, 0] = 0
     for level in reversed(range(steps)):
-        reach[level] = segment_logsumexp(log_prob + reach[level + 1, destination], origin, size)
+        ahead = reach[level:].flatten()[destination]
+        reach[level] = segment_logsumexp(log_prob + ahead, origin, size)
     return reach[:steps]

@@ -73,7 +73,10 @@ def _live_cells(walk: Walk, ends: Tensor) -> Tensor:
     tail, head = walk.tail(), walk.head.long()
     live = torch.zeros(walk.steps + 1, walk.num_nodes, dtype=torch.bool, device=walk.device)
     live[-1, ends] = True
+    # One more level, with nothing live, is where moves end that would end too late.
+    worthwhile = live.new_zeros(walk.steps + 2, walk.num_nodes)
     for step in reversed(range(walk.steps)):
-        worthwhile = live[step + 1] & (walk.node_cost_at(step + 1) < torch.inf)
-        live[step, tail[worthwhile[head] & (walk.log_weight_at(step) > -torch.inf)]] = True
+        worthwhile[step + 1] = live[step + 1] & (walk.node_cost_at(step + 1) < torch.inf)
+        leads_on = worthwhile[walk.arrivals(step), head] & (walk.log_weight_at(step) > -torch.inf)
+        live[step, tail[leads_on]] = True
     return live
