@@ -132,8 +132,8 @@ struct Step {
     return loss;
   }
 
-  // Leaves each cell's centred residual in `here.excess`.
-  GSBOG_INLINE double td() const {
+  // Leaves each cell's residual in `here.excess`.
+  GSBOG_INLINE double td(bool centred) const {
     const float* weight = batch.weight + here.first;
     const auto residual = [&](int64_t i) {
       return here.potential[i] + batch.price[here.first + i] - fan.backup[i];
@@ -145,13 +145,13 @@ struct Step {
       mean += weight[i] * residual(i);
     }
     if (!(mass > 0)) return 0;
-    mean /= mass;
+    mean = centred ? mean / mass : 0;
     for (int64_t i = 0; i < here.cells; ++i) {
       const float error = here.excess[i] = std::isfinite(residual(i)) ? float(residual(i) - mean) : 0;
       loss += weight[i] * huber(error);
       net += weight[i] * pull(error);
     }
-    const float factor = float(batch.factors[kTd]), mean_pull = float(net / mass);
+    const float factor = float(batch.factors[kTd]), mean_pull = centred ? float(net / mass) : 0;
     for (int64_t i = 0; i < here.cells; ++i) {
       if (!std::isfinite(residual(i))) continue;
       const float slope = factor * weight[i] * (pull(here.excess[i]) - mean_pull);
@@ -214,7 +214,7 @@ GSBOG_VECTORISED void run(const Walk& walk, const Potential& field, const Batch&
     backup_slope.assign(here->cells, 0.f);
     const Step step{batch, fan, *here, *next, backup_slope.data(), scratch};
     out.losses[kIpf] += step.ipf();
-    if (k > 0) out.losses[kTd] += step.td();
+    if (k > 0) out.losses[kTd] += step.td(!walk.duration);
     out.losses[kPath] += step.path(walk, later, k);
     later.add(*next, k + 1);
     for (int64_t i = 0; i < here->cells; ++i) fan.spread(i, backup_slope[i], next->slope.data());

@@ -211,3 +211,10 @@ def test_the_help_of_fit_lists_the_options_and_defaults_that_it_has(gsbog):
     outline = parser_of("fit", outline=True).get_defaults().as_dict()
     for key in ("model", "trainer"):
         assert outline[key] == real[key]
+
+
+def test_edges_take_time_and_a_missed_deadline_names_the_shortest(gsbog, folder, no_pictures):
+    timed = "solve", *FILES, "--durations", "cost", "--horizon"
+    assert "deadline that would do is 3" in gsbog(*timed, 2, status=1).err
+    assert "Each step lasts 1" in gsbog(*timed, 5, "--out", "run").err
+    assert "007 → Köln" in {row["step_1"] for row in rows_of(folder / "run" / "paths.csv")}

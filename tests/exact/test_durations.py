@@ -1,12 +1,14 @@
 """Edges that take time, against the same graph with its edges cut into single steps."""
 
+import csv
+
 import pytest
 import torch
 from torch.nn.functional import pad
 from torch_geometric.data import Data
 
 from tests.cases import random_case
-from torch_gsbog import InfeasibleError, Problem, load, solve
+from torch_gsbog import InfeasibleError, Problem, io, load, solve
 from torch_gsbog.costs import (
     Capacity,
     ConvexCost,
@@ -16,6 +18,7 @@ from torch_gsbog.costs import (
     Snapshot,
     TerminalCost,
 )
+from torch_gsbog.plot.animation import _moments
 
 NODES, EDGES, STEPS = 6, 18, 14
 INF = torch.inf
@@ -209,3 +212,18 @@ def test_rates_that_change_in_time_weigh_each_step_by_its_own():
         Problem(data, {0: 1}, {1: 1}, 3, 3, rates=torch.tensor([[0.5], [0.0], [2.0]]))
     with pytest.raises(ValueError, match=r"Give it shape \[1\] or \[4, 1\]"):
         Problem(data, {0: 1}, {1: 1}, 4, 3, rates=rates)
+
+
+def test_tables_and_the_animation_show_the_mass_on_its_way(tmp_path):
+    data = line(4, 1, node_id=["A", "B", "C"], pos=torch.tensor([[0.0, 0], [4, 0], [4, 1]]))
+    bridge = solve(trip(data, 5, 5))
+
+    def table(write):
+        write(bridge, tmp_path / "table.csv")
+        return list(csv.DictReader((tmp_path / "table.csv").read_text("utf-8-sig").splitlines()))
+
+    assert list(table(io.write_paths)[0].values())[1:] == ["A", *["A → B"] * 3, "B", "C"]
+    assert [row["arrival_step"] for row in table(io.write_routing)] == ["4", "5"]
+    assert [float(row["peak_in_transit"]) for row in table(io.write_flows)] == [1, 0]
+    fullest = [moment.places[-1].tolist() for moment in _moments(bridge, 6, data.pos.numpy())]
+    assert fullest == [[0, 0], [1, 0], [2, 0], [3, 0], [4, 0], [4, 1]]

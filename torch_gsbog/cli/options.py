@@ -39,6 +39,11 @@ STATING: Options = {
     "steps": (int | Literal["auto"], "The number of steps; by default, auto."),
     "horizon": (float, "The time that all steps take together; by default, 1."),
     "continuous": (bool, "Solve the continuous-time chain; steps then say when to report."),
+    "durations": (
+        str,
+        "Make each edge take as long as this column says, such as time. The horizon is then the "
+        "deadline, in the same unit.",
+    ),
     "rates": (
         Literal["uniform", "capacity", "cost", "time"],
         "How the reference walk picks its edge. By default the file's own rates, else the first "

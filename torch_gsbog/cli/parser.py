@@ -19,7 +19,9 @@ from torch_gsbog.cli.signatures import read_arguments
 
 InputPath: Any = path_type("r", "a file or a folder")
 
-_KEYWORD = re.compile(r"(?<![\w.(-])(two_way|columns|sheet|decimal|encoding|steps|rates|tol)=")
+_KEYWORD = re.compile(
+    r"(?<![\w.(-])(two_way|columns|sheet|decimal|encoding|steps|horizon|rates|tol)="
+)
 _COLUMNS = re.compile(r"""--columns=(\{(?:'[^']*'|"[^"]*"|[^'"}])*\})""")
 # The lines of a type error that speak of Python's types, not of the user's value.
 _TYPE_TALK = re.compile(r"Does not validate|Subtypes:|Errors:|NoneType|Given value( type|: \[)")

@@ -42,6 +42,8 @@ def _from_files(given: dict[str, Any]) -> Problem:
     source, target = terminals(given, data, free_end)
     rates = given.get("rates") or _natural_rates(data)
     costs += closures(data, by_capacity=rates != "capacity" and not given.get("capacity"))
+    if (durations := given.get("durations")) in _TIMES:
+        durations = next((key for key in (durations, *_TIMES) if key in data), durations)
     try:
         problem = Problem(
             data,
@@ -51,13 +53,18 @@ def _from_files(given: dict[str, Any]) -> Problem:
             horizon,
             costs,
             rates,
+            durations=durations,
             continuous=bool(given.get("continuous")),
         )
     except InfeasibleError as error:
+        if error.horizon is not None:
+            raise
         if "two_way" in given or not given["graph"].lower().endswith((".csv", ".tsv", ".xlsx")):
             raise
         raise InfeasibleError(f"{error} If the roads run both ways, pass --two_way.") from error
-    if not problem.continuous and (given.get("edge_cost") or rates in ("cost", "time")):
+    if durations is not None:
+        say(f"Each step lasts {problem.dt:g}, and each edge a whole number of steps.")
+    elif not problem.continuous and (given.get("edge_cost") or rates in ("cost", "time")):
         warn_of_cut_off_route(problem)
     return problem
 

@@ -5,6 +5,7 @@ commodities, paths, routing and coupling start with a column `commodity`, and fl
 """
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -62,6 +63,7 @@ def write_routing(bridge: Bridge, path: FilePath, min_share: float = 1e-6) -> No
     least = as_number("min_share", min_share)
     chance = "rate" if bridge.problem.continuous else "probability"
     header = ["step", "from", "to", "edge", chance, "flow"]
+    header += ["arrival_step"] * (bridge.problem.durations is not None)
     write_table(path, *_by_commodity(bridge, header, _moves, least))
 
 
@@ -84,9 +86,9 @@ def path_table(
 ) -> tuple[list[str], Iterator[list[Any]]]:
     """The header and the rows of `write_paths`."""
     paths, commodity = bridge.sample_with_commodities(particles, seed)
-    names = [*text_names(bridge), None]  # −1 is on an edge
+    names = text_names(bridge)
     header = ["path", *(f"step_{step}" for step in range(paths.size(1)))]
-    rows = ([row, *(names[node] for node in nodes)] for row, (nodes,) in enumerate(by_row(paths)))
+    rows = ([row, *_places(nodes, names)] for row, (nodes,) in enumerate(by_row(paths)))
     if bridge.problem.source.dim() == 1:
         return header, rows
     pairs = zip(commodity.tolist(), rows, strict=True)
@@ -98,6 +100,8 @@ def edge_figures(bridge: Bridge) -> dict[str, Tensor]:
     problem, share, peak = bridge.problem, bridge.edge_flow(), bridge._summary.flow_peak
     units = problem.edge_units
     figures = {"flow": units * share, "share": share, "peak_flow": units * peak}
+    if problem.durations is not None:
+        figures["peak_in_transit"] = units * bridge.in_transit().amax(dim=0)
     if problem.capacity is not None and (loads := edge_loads(problem, bridge._summary)):
         figures["capacity"], figures["load"] = problem.capacity, loads[0]
     if problem.terms.limits("edge") or problem.terms.limits("edge_total"):
@@ -109,6 +113,14 @@ def by_row(*columns: Tensor) -> Rows:
     """Tensors as rows of Python numbers, a block at a time, since those take far more memory."""
     for blocks in zip(*(column.split(_ROWS_AT_ONCE) for column in columns), strict=True):
         yield from zip(*(block.tolist() for block in blocks), strict=True)
+
+
+def _places(nodes: list[int], names: list[str]) -> Iterator[str]:
+    """A path's nodes by name, and "A → B" while it is on its way."""
+    stops = [(step, names[node]) for step, node in enumerate(nodes) if node >= 0]
+    for (left, tail), (arrived, head) in pairwise(stops):
+        yield from [tail, *[f"{tail} → {head}"] * (arrived - left - 1)]
+    yield stops[-1][1]
 
 
 def _by_commodity(
@@ -140,9 +152,9 @@ def _moves(bridge: Bridge, names: list[str], least: float) -> Rows:
     for k, step in enumerate(push_source(problem, bridge._policy)):
         slots = (step.flow > least).nonzero().squeeze(1)
         flow, at = step.flow[slots], tails[slots]
-        columns = at, walk.head[slots], walk.move[slots], flow / step.held[at] / unit
-        for tail, head, move, probability, amount in by_row(
-            *columns, problem.node_units[at] * flow
-        ):
+        columns = [flow / step.held[at] / unit, problem.node_units[at] * flow]
+        if problem.durations is not None:
+            columns.append(k + walk.durations()[slots])
+        for tail, head, move, *figures in by_row(at, walk.head[slots], walk.move[slots], *columns):
             edge = move if move < problem.num_edges else None
-            yield k, names[tail], names[head], edge, probability, amount
+            yield k, names[tail], names[head], edge, *figures

@@ -30,13 +30,15 @@ def ipf_loss(rollouts: Rollouts) -> Tensor:
 def td_residual(rollouts: Rollouts) -> Tensor:
     """By how much each cell misses Eq. 18 in logarithms, Y_k + Δt·f_k − B_k, [cells].
 
-    Each step's mean is subtracted, as a shift of Y at one step changes no policy. The first step
-    is in no policy and the last is the boundary, so both have none.
+    Each step's mean is subtracted, as a shift of Y at one step changes no policy, unless edges
+    take time. The first step is in no policy and the last is the boundary, so both have none.
     """
     step, size = rollouts.step, int(rollouts.step.max()) + 1
     residual = rollouts.log_potential + rollouts.price - rollouts.log_normaliser
     counts = residual.isfinite() & (step > 0)
     residual, weight = residual.where(counts, 0.0), rollouts.weight.double() * counts
+    if rollouts.has_durations:
+        return residual
     mean = segment_sum(weight * residual, step, size) / segment_sum(weight, step, size).clamp(1e-30)
     return (residual - mean[step]) * counts
 

@@ -37,6 +37,8 @@ class Rollouts(NamedTuple):
     head_log_potential: Tensor  # Y or Ŷ where it leads
     log_prob: Tensor  # under the policy
 
+    has_durations: bool = False  # whether some moves skip steps
+
     @property
     def mass(self) -> Tensor:
         """The mass of this direction's own particles at each cell."""
@@ -59,7 +61,7 @@ def evaluate(policy: Policy, batch: Batch) -> Rollouts:
     log_prob = log_reference + ahead - normaliser.nan_to_num(neginf=0)[tail]
     cells = step, node, batch.other_mass, batch.weight, cost[here], batch.price, potential[here]
     moves = tail, cell_at[there], walk.move[slot], log_reference, ahead, log_prob
-    return Rollouts(*cells, normaliser, *moves)
+    return Rollouts(*cells, normaliser, *moves, walk.has_durations)
 
 
 class Reach(NamedTuple):
