@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cstring>
+#include <initializer_list>
 
 #include "common.h"
 
@@ -35,31 +36,44 @@ GSBOG_INLINE float fast_log(float x) {
   return float(power) * 0.693147181f + 2 * z * (1 + w * (1 / 3.f + w * (1 / 5.f + w * (1 / 7.f))));
 }
 
-// Most rows are a few moves long, and a vector loop would only slow them down.
-constexpr int64_t kLongRow = 16;
+// Short vectors, at any address. A loop over a few moves or columns that the compiler vectorises
+// spends longer on getting ready than on its work.
+typedef float Four __attribute__((vector_size(16), aligned(4), may_alias));
+typedef int32_t FourInts __attribute__((vector_size(16), aligned(4), may_alias));
+typedef double Two __attribute__((vector_size(16), aligned(8), may_alias));
 
-template <typename Term>
-GSBOG_INLINE float sum_over(int64_t begin, int64_t end, Term term) {
-  float sum = 0;
-  if (end - begin < kLongRow) {
-    for (int64_t i = begin; i < end; ++i) sum += term(i);
-    return sum;
+GSBOG_INLINE Four& four(float* at) { return *reinterpret_cast<Four*>(at); }
+GSBOG_INLINE Four four(const float* at) { return *reinterpret_cast<const Four*>(at); }
+GSBOG_INLINE Two& two(double* at) { return *reinterpret_cast<Two*>(at); }
+GSBOG_INLINE Two two(const double* at) { return *reinterpret_cast<const Two*>(at); }
+GSBOG_INLINE float sum_of(Four x) { return (x[0] + x[2]) + (x[1] + x[3]); }
+GSBOG_INLINE Two larger(Two a, Two b) { return a > b ? a : b; }
+
+// Rows are read this many entries at a time, so that most take one pass whatever their length.
+// Their arrays need that much room after the last.
+constexpr int64_t kChunk = 8;
+
+// Calls `visit(first, keep)` on a row four entries at a time. `keep` zeroes those past its end.
+template <typename Visit>
+GSBOG_INLINE void each_four(int64_t begin, int64_t end, Visit visit) {
+  for (int64_t first = begin; first < end; first += kChunk) {
+    for (int64_t at : {first, first + 4}) {
+      const FourInts mask = FourInts{0, 1, 2, 3} < int32_t(end - at);
+      visit(at, [mask](Four x) { return Four(FourInts(x) & mask); });
+    }
   }
-  GSBOG_SIMD(reduction(+ : sum))
-  for (int64_t i = begin; i < end; ++i) sum += term(i);
-  return sum;
 }
 
-template <typename Term>
-GSBOG_INLINE double max_over(int64_t begin, int64_t end, Term term) {
-  // Four chains, so that each comparison need not wait for the last.
-  double top[4] = {kMinusInfinity, kMinusInfinity, kMinusInfinity, kMinusInfinity};
-  int64_t i = begin;
-  for (; end - begin >= kLongRow && i + 4 <= end; i += 4) {
-    for (int64_t j = 0; j < 4; ++j) top[j] = std::max(top[j], term(i + j));
+GSBOG_INLINE double max_over(const double* values, int64_t begin, int64_t end) {
+  constexpr double kOut = kMinusInfinity;
+  static constexpr double kPast[] = {0, 0, 0, 0, 0, 0, 0, 0, kOut, kOut, kOut, kOut, kOut, kOut, kOut};
+  Two top{kOut, kOut};
+  for (int64_t first = begin; first < end; first += kChunk) {
+    const double* past = kPast + kChunk - std::min(end - first, kChunk);
+    const auto at = [&](int64_t i) { return two(values + first + i) + two(past + i); };
+    top = larger(top, larger(larger(at(0), at(2)), larger(at(4), at(6))));
   }
-  for (; i < end; ++i) top[0] = std::max(top[0], term(i));
-  return std::max(std::max(top[0], top[1]), std::max(top[2], top[3]));
+  return std::max(top[0], top[1]);
 }
 
 }  // namespace gsbog

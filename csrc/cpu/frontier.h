@@ -54,7 +54,7 @@ class Frontier : public NodeList {
     const int64_t count = size();
     potential.resize(count);
     value.resize(count);
-    if (kWithShares) shares.resize(count * field.columns);
+    if (kWithShares) shares.resize(std::max(shares.size(), size_t(count * stride(field))));
     if (field.table || level == field.steps) {
       for (int64_t i = known; i < count; ++i) potential[i] = field.at(level, nodes()[i]);
     } else {
@@ -72,61 +72,93 @@ class Frontier : public NodeList {
     }
   }
 
+  // The columns, rounded up to whole vectors.
+  static GSBOG_INLINE int64_t stride(const Potential& field) { return (field.columns + 3) / 4 * 4; }
+
   std::vector<double> potential, value;
-  std::vector<float> shares;  // [nodes, columns]: each column's part in the potential
+  std::vector<float> shares;  // [nodes, stride]: each column's part in the potential
 
  private:
-  static constexpr int64_t kBlock = 32;
+  static constexpr int64_t kBlock = 64;
 
   static GSBOG_INLINE void prefetch(const Potential& field, int64_t node) {
     prefetch_span(field.row(node), field.row(node + 1));
     prefetch_span(field.hops + node * field.columns, field.hops + (node + 1) * field.columns);
   }
 
-  // `Potential::at`, vectorised across a block of nodes.
+  // `Potential::at` for a block of nodes.
   template <bool kWithShares>
-  GSBOG_INLINE void evaluate_block(const Potential& field, int64_t level, int64_t first,
+  GSBOG_INLINE void evaluate_block(const Potential field, int64_t level, int64_t first,
                                    int64_t count) {
-    const int64_t columns = field.columns;
-    terms_.resize(columns * kBlock);
-    parts_.resize(columns * kBlock);
-    double* __restrict terms = terms_.data();
-    float* __restrict parts = parts_.data();
-    double top[kBlock];
-    float total[kBlock] = {};
-    std::fill_n(top, kBlock, kMinusInfinity);
+    const int64_t width = stride(field);
+    if (weights_.empty()) {
+      weights_.assign(field.column_weight, field.column_weight + field.columns);
+      weights_.resize(width, kMinusInfinity);
+      terms_.resize(width);
+      parts_.resize(width * kBlock);
+    }
+    float* const parts = kWithShares ? shares.data() + first * width : parts_.data();
+    double *const terms = terms_.data(), *const out = potential.data() + first;
+    const double* const weights = weights_.data();
+    const int32_t* const listed = nodes().data() + first;
+    const int64_t left = size() - first, delayed = int64_t(delays_.size()) - first;
     for (int64_t i = 0; i < count; ++i) {
-      const int64_t node = nodes()[first + i];
-      const int64_t own = std::min(level + delay(first + i), field.steps - 1);
-      if (first + i + kAhead < size()) prefetch(field, nodes()[first + i + kAhead]);
-      for (int64_t j = 0; j < columns; ++j) terms[j * kBlock + i] = field.column(own, node, j);
-      potential[first + i] = field.correction(own, node);
-    }
-    for (int64_t j = 0; j < columns; ++j) {
-      for (int64_t i = 0; i < kBlock; ++i) {
-        top[i] = terms[j * kBlock + i] > top[i] ? terms[j * kBlock + i] : top[i];
+      const int64_t own = i < delayed ? std::min(level + delay(first + i), field.steps - 1) : level;
+      if (i + kAhead < left) prefetch(field, listed[i + kAhead]);
+      const double top = write_terms(field, own, listed[i], weights, terms);
+      for (int64_t j = 0; j < width; j += 4) {
+        const Two low = two(terms + j) - top, high = two(terms + j + 2) - top;
+        four(parts + i * width + j) = Four{float(low[0]), float(low[1]), float(high[0]), float(high[1])};
       }
+      out[i] = top + correction(field, own, listed[i]);
     }
-    for (int64_t j = 0; j < columns; ++j) {
-      for (int64_t i = 0; i < kBlock; ++i) {
-        total[i] += parts[j * kBlock + i] = fast_exp(float(terms[j * kBlock + i] - top[i]));
-      }
-    }
-    for (int64_t i = 0; i < kBlock; ++i) {
-      total[i] = total[i] > 1 ? total[i] : 1.f;
-      top[i] += fast_log(total[i]);
-    }
+    for (int64_t j = 0; j < count * width; ++j) parts[j] = fast_exp(parts[j]);
+    float total[kBlock];
     for (int64_t i = 0; i < count; ++i) {
-      potential[first + i] += top[i];
-      if (!kWithShares) continue;
-      const float scale = 1 / total[i];
-      float* __restrict out = shares.data() + (first + i) * columns;
-      for (int64_t j = 0; j < columns; ++j) out[j] = parts[j * kBlock + i] * scale;
+      Four sum{};
+      for (int64_t j = 0; j < width; j += 4) sum += four(parts + i * width + j);
+      total[i] = std::max(sum_of(sum), 1.f);
+      for (int64_t j = 0; kWithShares && j < width; j += 4) four(parts + i * width + j) *= 1 / total[i];
     }
+    for (int64_t i = 0; i < count; ++i) out[i] += fast_log(total[i]);
+  }
+
+  // `Potential::column` of each column, and the largest. What is read past the end of a node's row
+  // belongs to the next nodes, and has a weight of −∞.
+  static GSBOG_INLINE double write_terms(const Potential& field, int64_t level, int64_t node,
+                                         const double* weights, double* terms) {
+    const int64_t columns = field.columns, width = stride(field);
+    if (node + 3 >= field.nodes) {
+      for (int64_t j = 0; j < width; ++j) terms[j] = j < columns ? field.column(level, node, j) : weights[j];
+      return *std::max_element(terms, terms + width);
+    }
+    const double* const reach = field.reach + level * field.distances;
+    const int32_t* const hops = field.hops + node * columns;
+    const float* const learned = field.row(node) + field.rank;
+    Two top{kMinusInfinity, kMinusInfinity};
+    for (int64_t j = 0; j < width; j += 4) {
+      const auto pair = [&](int64_t k) {
+        Two term = two(weights + k) + Two{reach[hops[k]], reach[hops[k + 1]]};
+        if (field.offset) term += two(field.offset + node * columns + k);
+        return two(terms + k) = term + Two{learned[k], learned[k + 1]};
+      };
+      top = larger(top, larger(pair(j), pair(j + 2)));
+    }
+    return std::max(top[0], top[1]);
+  }
+
+  static GSBOG_INLINE float correction(const Potential& field, int64_t level, int64_t node) {
+    if (field.rank % 8) return field.correction(level, node);
+    const float *const left = field.row(node), *const right = field.basis + level * field.rank;
+    Four sum{};
+    for (int64_t r = 0; r < field.rank; r += 8) {
+      sum += four(left + r) * four(right + r) + four(left + r + 4) * four(right + r + 4);
+    }
+    return sum_of(sum);
   }
 
   std::vector<int32_t> delays_;  // up to the last node that has one
-  std::vector<double> terms_;
+  std::vector<double> weights_, terms_;
   std::vector<float> parts_;
 };
 
@@ -138,62 +170,79 @@ class Fan {
     nodes_ = nodes;
     ptr.resize(count + 1);
     for (int64_t i = 0; i < count; ++i) ptr[i + 1] = ptr[i] + walk.degree(nodes[i]);
-    end.resize(ptr[count]);
+    const int64_t moves = ptr[count];
+    if (int64_t(end.size()) < moves + kChunk) make_room(moves + kChunk);
+    int32_t *const owners = owner_.data(), *const ends = end.data();
     for (int64_t i = 0; i < count; ++i) {
-      if (i + kAhead < count) __builtin_prefetch(walk.head + walk.ptr[nodes[i + kAhead]]);
-      const int32_t* head = walk.head + walk.ptr[nodes[i]] - ptr[i];
-      const int32_t* duration = walk.duration ? walk.duration + (head - walk.head) : nullptr;
-      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) {
-        const bool is_slow = duration && duration[m] > 1;
-        end[m] = is_slow ? next.add_later(head[m], duration[m] - 1) : next.add(head[m]);
-      }
+      shift_[i] = walk.ptr[nodes[i]] - ptr[i];
+      __builtin_prefetch(walk.head + walk.ptr[nodes[i]]);
+      each_four(ptr[i], ptr[i + 1], [&](int64_t m, auto) {
+        *reinterpret_cast<FourInts*>(owners + m) = FourInts{} + int32_t(i);
+      });
+    }
+    for (int64_t m = 0; m < moves; ++m) ends[m] = walk.head[slot(m)];
+    if (!walk.duration) return next.add_all(ends, moves);
+    for (int64_t m = 0; m < moves; ++m) {
+      const int32_t delay = walk.duration[slot(m)] - 1;
+      ends[m] = delay > 0 ? next.add_later(ends[m], delay) : next.add(ends[m]);
     }
   }
 
-  // Sets `weight`, `total` and `backup`, once `next` is evaluated: π is weight / total.
+  // Sets `prob` and `backup`, once `next` is evaluated.
   GSBOG_INLINE void weigh(const Walk& walk, int64_t step, const Frontier& next) {
-    const int64_t count = ptr.size() - 1, moves = end.size();
-    weight.resize(moves);
-    total.resize(count);
+    const int64_t count = ptr.size() - 1, moves = ptr[count];
     backup.resize(count);
+    const double* const log_weight = walk.log_weight_at(step);
+    for (int64_t m = 0; m < moves; ++m) logit_[m] = log_weight[slot(m)] + next.value[end[m]];
+    for (int64_t i = 0; i < count; ++i) backup[i] = max_over(logit_.data(), ptr[i], ptr[i + 1]);
+    for (int64_t m = 0; m < moves; ++m) prob[m] = float(logit_[m] - backup[owner_[m]]);
     for (int64_t i = 0; i < count; ++i) {
-      if (i + kAhead < count) {
-        __builtin_prefetch(walk.log_weight_at(step) + walk.ptr[nodes_[i + kAhead]]);
-      }
-      const double* log_weight = walk.log_weight_at(step) + walk.ptr[nodes_[i]] - ptr[i];
-      const auto logit = [&](int64_t m) { return log_weight[m] + next.value[end[m]]; };
-      const double top = max_over(ptr[i], ptr[i + 1], logit);
-      for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) weight[m] = float(logit(m) - top);
-      backup[i] = top;
-      if (top == kMinusInfinity) fall_back(walk, step, i);
+      if (backup[i] == kMinusInfinity) fall_back(walk, step, i);
     }
+    float *const weight = prob.data(), *const total = total_.data();
     for (int64_t m = 0; m < moves; ++m) weight[m] = fast_exp(weight[m]);
     for (int64_t i = 0; i < count; ++i) {
-      const float sum = sum_over(ptr[i], ptr[i + 1], [&](int64_t m) { return weight[m]; });
-      total[i] = sum > 1 ? sum : 1.f;
+      Four sum{};
+      each_four(ptr[i], ptr[i + 1], [&](int64_t m, auto keep) { sum += keep(four(weight + m)); });
+      total[i] = std::max(sum_of(sum), 1.f);
     }
-    for (int64_t i = 0; i < count; ++i) backup[i] += fast_log(total[i]);
+    for (int64_t i = 0; i < count; ++i) backup[i] += fast_log(total[i]), total[i] = 1 / total[i];
+    for (int64_t m = 0; m < moves; ++m) weight[m] *= total[owner_[m]];
   }
 
-  // Adds `amount` · π over the moves of node i to `out`, which is indexed like the frontier.
-  GSBOG_INLINE void spread(int64_t i, float amount, float* out) const {
-    const float share = amount / total[i];
-    for (int64_t m = ptr[i]; m < ptr[i + 1]; ++m) out[end[m]] += share * weight[m];
+  // Adds each node's `amount` · π over its moves to `out`, which is indexed like the frontier, and
+  // with it each move's `extra`.
+  GSBOG_INLINE void spread(const float* amount, float* out, const float* extra = nullptr) const {
+    for (int64_t m = 0, moves = ptr.back(); m < moves; ++m) {
+      out[end[m]] += amount[owner_[m]] * prob[m] + (extra ? extra[m] : 0.f);
+    }
   }
 
   std::vector<int64_t> ptr{0};
+  // By move, with room to spare.
   std::vector<int32_t> end;
-  std::vector<float> weight, total;
+  std::vector<float> prob;
   std::vector<double> backup;
 
  private:
+  GSBOG_INLINE int64_t slot(int64_t move) const { return move + shift_[owner_[move]]; }
+
+  void make_room(int64_t moves) {
+    const auto grow = [moves](auto&... arrays) { (arrays.resize(moves), ...); };
+    grow(end, prob, owner_, shift_, logit_, total_);
+  }
+
   void fall_back(const Walk& walk, int64_t step, int64_t i) {
     auto closed = [](auto...) { return kMinusInfinity; };
     const Moves moves(walk, step, nodes_[i], closed, [](int64_t, double) {});
-    for (int64_t m = 0; m < moves.count; ++m) weight[ptr[i] + m] = float(moves.logit(m) - moves.top);
+    for (int64_t m = 0; m < moves.count; ++m) prob[ptr[i] + m] = float(moves.logit(m) - moves.top);
   }
 
   const int32_t* nodes_ = nullptr;
+  std::vector<int32_t> owner_;
+  std::vector<int64_t> shift_;  // from each node's moves to its slots
+  std::vector<double> logit_;
+  std::vector<float> total_;
 };
 
 }  // namespace gsbog

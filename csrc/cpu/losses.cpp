@@ -48,8 +48,14 @@ struct Level : Frontier {
     prefetch_span(field.row(node), field.row(node) + field.rank);
   }
 
+  static GSBOG_INLINE void add_multiple(float* to, float factor, const float* from, int64_t count) {
+    const int64_t whole = count & ~3;
+    for (int64_t i = 0; i < whole; i += 4) four(to + i) += factor * four(from + i);
+    for (int64_t i = 0; i < (count & 3); ++i) to[whole + i] += factor * from[whole + i];
+  }
+
   // The chain rule, from the potentials to their factors.
-  GSBOG_INLINE void flush(const Potential& field, int64_t level, const Outputs& out) const {
+  GSBOG_INLINE void flush(const Potential field, int64_t level, const Outputs out) const {
     const int64_t rank = field.rank, columns = field.columns;
     for (int64_t i = 0; i < size(); ++i) {
       if (i + kAhead < size()) prefetch_slopes(field, nodes()[i + kAhead], out);
@@ -60,13 +66,11 @@ struct Level : Frontier {
       const float* __restrict basis = field.basis + own * rank;
       float* __restrict basis_slope = out.basis + own * rank;
       const float* __restrict coefficients = field.row(nodes()[i]);
-      const float* __restrict share = shares.data() + i * columns;
+      const float* __restrict share = shares.data() + i * stride(field);
       float* __restrict target = out.coefficients + row * (rank + columns);
-      for (int64_t r = 0; r < rank; ++r) {
-        target[r] += amount * basis[r];
-        basis_slope[r] += amount * coefficients[r];
-      }
-      for (int64_t j = 0; j < columns; ++j) target[rank + j] += amount * share[j];
+      add_multiple(target, amount, basis, rank);
+      add_multiple(basis_slope, amount, coefficients, rank);
+      add_multiple(target + rank, amount, share, columns);
     }
   }
 };
@@ -110,8 +114,9 @@ struct Step {
   float* backup_slope;
   std::vector<float>& scratch;
 
-  GSBOG_INLINE float pull(float error) const {
-    const float limit = batch.huber, above = error > -limit ? error : -limit;
+  template <typename Real>
+  GSBOG_INLINE Real pull(Real error) const {
+    const Real limit = Real{} + batch.huber, above = error > -limit ? error : -limit;
     return above < limit ? above : limit;
   }
   GSBOG_INLINE float huber(float error) const { return pull(error) * (error - pull(error) / 2); }
@@ -161,37 +166,44 @@ struct Step {
     return loss;
   }
 
-  // Adds to `here.excess` its mean over the moves that lead to a cell.
+  // Adds to `here.excess` its mean over the moves that lead to a cell. Leaves its slope in the
+  // potential at the end of each move in `scratch`.
   GSBOG_INLINE double path(const Walk& walk, const LaterCells& later, int64_t step) const {
-    const int64_t moves = fan.end.size();
+    const int64_t moves = fan.ptr.back(), room = moves + kChunk;
     const int32_t* __restrict end = fan.end.data();
     next.excess.resize(next.size());
-    scratch.resize(2 * moves);
-    float* __restrict known = scratch.data();
-    float* __restrict excess = known + moves;
-    for (int64_t m = 0; m < moves; ++m) known[m] = end[m] < next.cells ? fan.weight[m] : 0.f;
+    scratch.resize(std::max(scratch.size(), size_t(3 * room)));
+    float *const slope = scratch.data(), *const known = slope + room, *const excess = known + room;
+    const int32_t cells = int32_t(next.cells);
+    const float* const prob = fan.prob.data();
+    for (int64_t m = 0; m < moves; ++m) known[m] = prob[m] * float(end[m] < cells);
     for (int64_t m = 0; m < moves; ++m) excess[m] = next.excess[end[m]];
     for (int64_t m = 0; walk.duration && m < moves; ++m) {
       if (!next.delay(end[m])) continue;
       const float* found = later.excess(step + 1 + next.delay(end[m]), next.nodes()[end[m]]);
-      if (found) known[m] = fan.weight[m], excess[m] = *found;
+      if (found) known[m] = prob[m], excess[m] = *found;
     }
     double loss = 0;
     for (int64_t i = 0; i < here.cells; ++i) {
-      if (!std::isfinite(fan.backup[i])) continue;
-      const auto sum = [&](auto term) {
-        return sum_over(fan.ptr[i], fan.ptr[i + 1], [&](int64_t m) { return known[m] * term(m); });
-      };
-      const float total = sum([](int64_t) { return 1.f; }) + 1e-20f;
-      const float mean = sum([&](int64_t m) { return excess[m]; }) / total;
-      const float scale = batch.weight[here.first + i] / fan.total[i];
-      const float factor = float(batch.factors[kPath]) * scale;
-      loss += scale * sum([&](int64_t m) { return huber(excess[m] - mean); });
-      backup_slope[i] -= factor * sum([&](int64_t m) { return pull(excess[m] - mean); });
-      for (int64_t m = fan.ptr[i]; m < fan.ptr[i + 1]; ++m) {
-        next.slope[end[m]] += factor * known[m] * pull(excess[m] - mean);
-      }
-      here.excess[i] += mean;
+      const bool counts = std::isfinite(fan.backup[i]);
+      const float weight = counts ? batch.weight[here.first + i] : 0.f;
+      const float factor = float(batch.factors[kPath]) * weight;
+      Four total{}, weighted{}, net{}, own_loss{};
+      each_four(fan.ptr[i], fan.ptr[i + 1], [&](int64_t m, auto keep) {
+        total += keep(four(known + m));
+        weighted += keep(four(known + m) * four(excess + m));
+      });
+      const float mean = sum_of(weighted) / (sum_of(total) + 1e-20f);
+      each_four(fan.ptr[i], fan.ptr[i + 1], [&](int64_t m, auto keep) {
+        const Four error = keep(four(excess + m) - mean), pulled = pull(error);
+        const Four force = keep(four(known + m) * pulled);
+        own_loss += force * (error - pulled / 2);
+        net += force;
+        four(slope + m) = factor * force;
+      });
+      loss += weight * sum_of(own_loss);
+      backup_slope[i] -= factor * sum_of(net);
+      here.excess[i] += counts ? mean : 0.f;
     }
     return loss;
   }
@@ -217,7 +229,7 @@ GSBOG_VECTORISED void run(const Walk& walk, const Potential& field, const Batch&
     if (k > 0) out.losses[kTd] += step.td(!walk.duration);
     out.losses[kPath] += step.path(walk, later, k);
     later.add(*next, k + 1);
-    for (int64_t i = 0; i < here->cells; ++i) fan.spread(i, backup_slope[i], next->slope.data());
+    fan.spread(backup_slope.data(), next->slope.data(), scratch.data());
     if (k + 1 < walk.steps) next->flush(field, k + 1, out);
     std::swap(here, next);
   }

@@ -26,6 +26,20 @@ class NodeList {
     return place;
   }
 
+  // Adds each of these, and puts its place instead of it. Nothing branches on whether it is new.
+  GSBOG_INLINE void add_all(int32_t* given, int64_t count) {
+    int32_t listed = int32_t(nodes_.size());
+    nodes_.resize(listed + count);
+    int32_t *const nodes = nodes_.data(), *const places = places_.data() - kNoNode;
+    for (int64_t i = 0; i < count; ++i) {
+      const int32_t node = given[i], known = places[node], is_new = known >> 31;
+      nodes[listed] = node;
+      given[i] = places[node] = known + (is_new & (listed + 1));
+      listed -= is_new;
+    }
+    nodes_.resize(listed);
+  }
+
   // Gives the node one more place, by which it cannot be looked up.
   int32_t append(int32_t node) {
     nodes_.push_back(node);

@@ -74,7 +74,7 @@ GSBOG_VECTORISED void push(const Walk& walk, const Potential& potential, const i
     next.evaluate(walk, potential, step + 1);
     fan.weigh(walk, step, next);
     mass.assign(next.size(), 0.f);
-    for (int64_t i = 0; i < count; ++i) fan.spread(i, out.mass[first + i], mass.data());
+    fan.spread(out.mass + first, mass.data());
     transit.exchange(step + 1, next, mass);
     const double phase = RandomStream(seed, step + 1).uniform(0);
     thin(next.nodes().data(), mass.data(), next.size(), particles, phase, step + 1, out);
