@@ -3,6 +3,7 @@ import pytest
 from scipy import sparse
 
 from torch_gsbog.applications import MarkovModel, stationary
+from torch_gsbog.datasets import EnergyLandscape
 
 
 def test_a_barrier_of_40_kt():
@@ -29,3 +30,12 @@ def test_populations_of_metastable_chains(size, reach, corners):
     tail, head = cycles.ravel(), np.roll(cycles, 1, axis=0).ravel()
     rates = sparse.csr_array((np.tile(flow, corners) / law[tail], (tail, head)))
     np.testing.assert_allclose(stationary.stationary_law(rates), law / law.sum(), rtol=1e-9)
+
+
+@pytest.mark.parametrize("beta", [1, 10])
+def test_populations_of_the_energy_landscape(data_folder, beta):
+    data = EnergyLandscape(beta=beta)[0]
+    rates = sparse.csr_array((data.rate.numpy(), data.edge_index.numpy()))
+    generator = rates - sparse.diags_array(rates.sum(axis=1))
+    for matrix in generator, sparse.eye_array(data.num_nodes) + generator / rates.sum():
+        np.testing.assert_allclose(MarkovModel(matrix).free_energy, data.free_energy, atol=1e-10)
