@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-PARTS = "sampling", "reading", "page", "exact", "exact_scale", "learning", "scalability"
+PARTS = "sampling", "reading", "start_up", "page", "exact", "exact_scale", "learning", "scalability"
 
 if __name__ == "__main__":
     # A process each, so that none inherits another's memory or warm caches.

@@ -1,5 +1,9 @@
-"""Reading five million arcs, and a tenth of that, beside pandas parsing the same file."""
+"""Reading five million arcs, and a tenth of that, beside pandas parsing the same file.
 
+An argument such as "CSV" keeps only the formats with that in their name.
+"""
+
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -36,11 +40,13 @@ FORMATS: dict[str, tuple[str, str, Callable[[Path], object]]] = {
 }
 
 
-def main() -> None:
+def main(chosen: str = "") -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "arcs"
         for name, (heading, line, peer) in FORMATS.items():
+            if chosen not in name:
+                continue
             write_arcs(path, heading, line, ARCS // 10)
             tenth = timed(partial(read_graph, path), repeats=3)
             write_arcs(path, heading, line, ARCS)
@@ -55,4 +61,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -85,7 +85,7 @@ def test_a_workbook_may_keep_the_margins_on_sheets_of_their_own(tmp_path):
         (DISTANCES.replace("4.5", "4x"), "line 2: .* '4x'"),
         (TABLEAU.replace("Mine", "Mill"), "line 3: .* has a row already"),
         (",Von,Nach\n0,1,2\n1,2,3", "is not the start of"),
-        ("0 4 9\n4 0 3\n9 3 0", "is not the start of"),
+        ("0 4 9 1 1\n4 0 3 1 1\n9 3 0 1 1", "is not the start of"),
         (MARKET.replace("4 4 2", "4 4 3"), "Matrix Market file is broken"),
         (MARKET.replace("3 1 7", "5 1 7"), "Matrix Market file is broken"),
         (MARKET.replace("4 4 2", "4 4 9000000000"), "more than the file can hold"),

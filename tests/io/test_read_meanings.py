@@ -273,3 +273,85 @@ def test_the_description_outlives_batching_and_saving(read, tmp_path):
     kept = load(tmp_path / "bridge.pt").problem.data
     assert (describe(kept), kept.edge_row.tolist()) == (describe(data), [0, 1, 0, 1])
     assert (label_of(kept, "cost"), unit_of(kept, "cost")) == ("Rate (USD/t)", "USD/t")
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("from,to,status / A,B,open / A,C,Closed", "line 3: 'status' is 'Closed'"),
+        ("from,to,allowed / A,B,no / A,C,yes", "line 2: 'allowed' is 'no'"),
+        ("from,to,min,max / A,B,2,9", "'min' is not enforced"),
+        ("from,to,cost per truck / A,B,200", "State the supplies in trucks"),
+    ],
+)
+def test_what_would_change_the_plan_is_not_passed_by_in_silence(read, text, warning):
+    with pytest.warns(UserWarning, match=warning):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("header", "note"),
+    [
+        ("km,speed_kmh", "'speed_kmh' gives no times"),
+        ("km,impedance", "columns={'cost': 'impedance'}"),
+        ("cost,toll", "'toll' is not part of the cost"),
+        ("km,profit", "add its negative"),
+    ],
+)
+def test_another_fair_cost_is_named(read, header, note):
+    assert note in describe(read(f"from,to,{header},state / A,B,5,9,Ohio"))
+
+
+def test_names_that_differ_in_leading_zeros_are_pointed_out(read):
+    assert "'02' and '2' are two nodes" in describe(read("from,to / 1,02 / 2,3"))
+
+
+def test_a_total_cost_comes_before_its_parts(read):
+    with pytest.warns(UserWarning, match="'total cost' is taken"):
+        assert arcs(read("from,to,fuel cost,total cost / A,B,1,3 / A,C,2,2")) == [
+            ("AB", 3),
+            ("AC", 2),
+        ]
+
+
+def test_times_in_iso_8601_and_clocks_of_two_kinds(read):
+    assert arcs(read("from,to,time / A,B,PT2H5M / A,C,P1DT30S")) == [("AB", 125), ("AC", 1440.5)]
+    with pytest.raises(ValueError, match=r"line 3: 'time' is '45:00'.*h:mm:ss"):
+        read("from,to,time / A,B,1:05:00 / A,C,45:00")
+
+
+def test_coordinates_may_stand_beside_each_lane(read):
+    header = "origin,destination,Origin Lat,Origin Lon,lat_dest,lon_dest"
+    assert read(f"{header} / A,B,50,7,51,8 / C,B,52,9,,").pos.tolist() == [
+        [7, 50],
+        [8, 51],
+        [9, 52],
+    ]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "node,type,quantity / 1,supply,10 / 2,, / 3,demand,10",
+        "Site,Role,Amount (t) / 1,Plant,10 / 2,Hub,0 / 3,Customer,-10",
+        "row,zone,code,supply / 1,8,1,10 / 2,2,3,-10",
+    ],
+)
+def test_supplies_by_kind_of_node_or_by_code(read, tmp_path, text):
+    supply = write(tmp_path, text.replace(" / ", "\n"))
+    assert read("from,to / 1,2 / 2,3", supply=supply).supply.tolist() == [10, 0, -10]
+
+
+def test_an_amount_that_is_not_used_is_said(read, tmp_path):
+    supply = write(tmp_path, "node,type,qty\nA,plant,5\nB,hub,5\n")
+    with pytest.raises(ValueError, match=r"line 3: 'type' is 'hub'. Write supply or demand"):
+        read("from,to / A,B", supply=supply)
+    write(tmp_path, "node,supply,demand_jan,demand_feb\nA,4,,\nB,,4,6\n")
+    with pytest.warns(UserWarning, match=r"'demand_jan' alone.*'demand_feb'"):
+        read("from,to / A,B", supply=supply)
+
+
+@pytest.mark.parametrize("text", ["0,4,9 / 5,0,3 / 8,2,0", "0.0 4e0 9 / 5 0.0 3 / 8 2 0.0"])
+def test_a_matrix_without_names_is_numbered(read, text):
+    with pytest.warns(UserWarning, match="numbered from 1"):
+        assert dict(arcs(read(text))) == {"12": 4, "13": 9, "21": 5, "23": 3, "31": 8, "32": 2}

@@ -96,6 +96,18 @@ def test_names_stay_apart_even_if_their_hashes_collide(tmp_path, monkeypatch):
     assert named_edges(read_graph(write(tmp_path, ROADS))) == EDGES
 
 
+@pytest.mark.parametrize("row", [2**17 - 2, 2**17 - 1, 2**17])
+def test_a_long_table_is_checked_to_its_end(tmp_path, row):
+    """pandas takes 2¹⁷ rows of this width at a time."""
+    lines = ["from,to,cost,capacity", *["a,b,1.5,2"] * (2**17 + 2)]
+    lines[row + 1] = "b,c,$7,3"
+    data = read_graph(write(tmp_path, "\n".join(lines)))
+    assert (data.node_id, data.cost[row - 1 : row + 2].tolist()) == (["a", "b", "c"], [1.5, 7, 1.5])
+    lines[row + 1] = "b,c,1,200,3"
+    with pytest.raises(ValueError, match=f"line {row + 2}: the row has more cells"):
+        read_graph(write(tmp_path, "\n".join(lines)))
+
+
 def test_names_are_keys_of_source_and_target(tmp_path):
     problem = Problem(read_graph(write(tmp_path, ROADS)), {"Köln": 1, "007": 1}, {"NA": 2}, steps=4)
     assert (problem.source.tolist(), problem.target.tolist()) == ([0.5, 0.5, 0, 0], [0, 0, 1, 0])

@@ -1,5 +1,6 @@
 import gzip
 import math
+import zipfile
 
 import pytest
 
@@ -42,6 +43,21 @@ def test_a_network_is_read_with_the_files_beside_it(tmp_path):
     assert (data.source.tolist(), data.target.tolist()) == ([7.5, 0, 0, 0], [0.5, 7, 0, 0])
     assert data.pos.tolist() == [[1, 2], [3, 4], [5, 6], [7, 8]]
     assert (data.trip_index.tolist(), data.trips.tolist()) == ([[0, 0], [0, 1]], [0.5, 7])
+
+
+def test_files_are_found_under_longer_names_and_in_zip_archives(tmp_path):
+    write(tmp_path, NET, "Coast_Network_2016_01.tntp")
+    write(tmp_path, "NodeID\tXcoord\tYcoord\n1 1 2\n2 3 4\n3 5 6", "Coast_Nodes_2016_01.tntp")
+    trips = tmp_path / "Coast_Trips_2016_01.tntp.zip"
+    with zipfile.ZipFile(trips, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("trips.tntp", TRIPS)
+        archive.writestr("__MACOSX/._trips.tntp", "")
+    data = read_graph(tmp_path)
+    assert (data.trips.tolist(), data.pos[1].tolist()) == ([0.5, 7], [3, 4])
+    with zipfile.ZipFile(trips, "a") as archive:
+        archive.writestr("other.tntp", TRIPS)
+    with pytest.raises(ValueError, match="an archive of 2 files"):
+        read_graph(tmp_path)
 
 
 def test_the_curves_tolls_and_factors_of_links_are_kept(tmp_path):

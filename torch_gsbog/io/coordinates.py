@@ -1,21 +1,33 @@
-"""Nodes' positions: the files of the 9th DIMACS Challenge, and the rule for missing ones."""
+"""Nodes' positions: beside each edge, in DIMACS files, and the rule for missing ones."""
 
 import re
+from itertools import permutations
 
 import numpy as np
 import torch
 from torch_geometric.data import Data
 
 from torch_gsbog.io.document import Document
+from torch_gsbog.io.names import NodeFinder
 from torch_gsbog.io.records import Records, repeats
+from torch_gsbog.io.tables.table import Table
 from torch_gsbog.problem.description import Description, counted
 from torch_gsbog.problem.graph import describe_nodes, node_names
+from torch_gsbog.problem.vocabulary import EDGE_ENDS, NODE_VALUES, match_roles
 
 _MILLIONTHS = 1e6
 # `v id lon lat` lines, under comments and a p line.
 _LISTED = re.compile(rb"(?mi)^[ \t]*p[ \t]+aux[ \t]+sp[ \t]+co\b")
 # TIGER/Line: a count, as many `id lon lat` lines numbered from 0, and then the roads.
 _COUNTED = re.compile(rb"\s*(\d{1,18})\s*\n(?=[ \t]*\d+[ \t]+-?\d+[ \t]+-?\d+[ \t]*(\n|$))")
+_OF_ENDS = {
+    f"{end} {axis}": tuple(
+        f"(?:{'|'.join(one)})(?:{'|'.join(other)})"
+        for one, other in permutations((ends, NODE_VALUES[axis]))
+    )
+    for end, ends in EDGE_ENDS.items()
+    for axis in "xy"
+}
 
 
 def is_challenge_file(document: Document) -> bool:
@@ -39,6 +51,23 @@ def add_challenge_positions(data: Data, document: Document) -> None:
     set_positions(
         data, np.vstack([degrees, [np.nan, np.nan]])[rows], document, document.description
     )
+
+
+def add_positions_of_ends(data: Data, edges: Table) -> None:
+    """Lists of lanes often have columns such as `origin_lat` and `destination_lon`."""
+    found = match_roles(edges.meanings, _OF_ENDS)
+    numeric = edges.columns_of_numbers() if len(found) == len(_OF_ENDS) else {}
+    if not numeric or any(at not in numeric for at, *_ in found.values()):
+        return
+    positions, finder = np.full((data.num_nodes, 2), np.nan), NodeFinder(data)
+    for end in EDGE_ENDS:
+        points = np.stack([numeric[found[f"{end} {axis}"][0]] for axis in "xy"], axis=1)
+        nodes = finder.of_rows(edges, edges.column(end))
+        known = np.isfinite(points).all(axis=1) & (nodes >= 0)
+        positions[nodes[known]] = points[known]
+    for role, (at, *_) in found.items():
+        edges.take(role, at)
+    set_positions(data, positions, edges.document, edges.description)
 
 
 def set_positions(

@@ -7,6 +7,7 @@ import lzma
 import os
 import re
 import warnings
+import zipfile
 import zlib
 from collections.abc import Callable
 from functools import cached_property
@@ -30,6 +31,7 @@ _UNPACKERS: dict[bytes, Callable[[BytesIO], Any]] = {
     b"BZh9": bz2.open,
     b"\xfd7zXZ\x00": lzma.open,
 }
+_DAMAGE = OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -100,6 +102,8 @@ class Document:
 
     def _unpacked(self, content: bytes) -> bytes:
         unpack = next((f for magic, f in _UNPACKERS.items() if content.startswith(magic)), None)
+        if content.startswith(b"PK\x03\x04") and b"[Content_Types].xml" not in content:
+            unpack = self._only_file  # a zip, and no workbook
         if unpack is None:
             return content
         packed, plain = BytesIO(content), BytesIO()
@@ -108,9 +112,20 @@ class Document:
                 while chunk := stream.read(2**22):
                     plain.write(chunk)
                     self.require_room(plain.tell(), packed.tell())
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        except _DAMAGE as error:
             raise self.error(f"the archive is cut or damaged ({error}). Fetch it again.") from error
         return plain.getvalue()
+
+    def _only_file(self, packed: BytesIO) -> Any:
+        archive = zipfile.ZipFile(packed)
+        # macOS adds files of its own.
+        names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)\.", name)]
+        if len(names) != 1:
+            raise self.error(
+                f"this is no .xlsx workbook, but an archive of {len(names):,} files. Unpack it and "
+                "pass its folder, or if it is a spreadsheet, save it as .xlsx."
+            )
+        return archive.open(names[0])
 
     def _as_utf8(self) -> bytes:
         encoding = _marked_encoding(self.raw) or self.encoding or _declared_encoding(self.raw)

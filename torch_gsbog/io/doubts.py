@@ -17,6 +17,50 @@ from torch_gsbog.problem.graph import describe_nodes
 _KINDS = re.compile(
     r"(product|commodity|sku|item|period|week|month|scenario)(id|name|code)?|currency|uom|(length|distance|time)?unit"
 )
+_STATES = re.compile(
+    r"(is)?(status|state|open|allowed|permitted|available|usable|inservice|access)"
+)
+_SHUT = {"closed", "blocked", "inactive", "suspended", "forbidden", "no", "n", "false", "0"}
+_VEHICLES = {"truck", "lorry", "vehicle", "container", "trip", "load", "truckload", "shipment"}
+# A column that is passed by, the role whose absence makes that matter, and what to say of it.
+_PASSED_BY = (
+    (r"(avg|average|free|max)?speed.*", "time", "gives no times. Add a column of length ÷ speed."),
+    (r"arriv(al|e)(time)?", "time", "gives no times. Add a column of arrival − departure."),
+    (r"impedance|penalty|disutility", "cost", "could be the cost. If so, pass columns={choice}."),
+    (r"profit|margin|revenue", "cost", "plays no part. To seek it, add its negative as 'cost'."),
+)
+
+
+def doubt_other_columns(table: Table) -> None:
+    """Columns of a table of edges that its author would expect to count."""
+    description, labels = table.description, table.header.labels
+    taken = {role: label for role, (label, _) in description.columns.items()}
+    # A time or a length may be standing in for the cost.
+    if taken.get("cost") in (taken.get("time"), taken.get("length")):
+        taken.pop("cost", None)
+    for label in description.ignored:
+        key = "".join(units.words(label))
+        if _STATES.fullmatch(key):
+            (codes,), texts = table.texts(labels.index(label))
+            shut = np.array([text.casefold() in _SHUT for text in texts])[codes]
+            if shut.any():
+                table.warn(
+                    f"{label!r} is {texts[codes[shut.argmax()]]!r}, but every row is read as open "
+                    f"({shut.sum():,} such rows). Remove those that are not to be used.",
+                    int(shut.argmax()),
+                )
+        if key == "min" and taken.get("capacity", "").casefold() == "max":
+            table.warn(f"{label!r} is not enforced as a lower bound. Check the flows against it.")
+        for pattern, role, remark in _PASSED_BY:
+            if role not in taken and re.fullmatch(pattern, key):
+                description.notes.append(f"{label!r} {remark.format(choice={role: label})}")
+    if "toll" in taken and "cost" in description.columns:
+        description.notes.append(f"{taken['toll']!r} is not part of the cost. If it is, add it in.")
+    if vehicles := _VEHICLES.intersection(units.split_at_per(taken.get("cost", ""))[1]):
+        table.warn(
+            f"{taken['cost']!r} is charged for each unit of supply. State the supplies in "
+            f"{min(vehicles)}s, or divide it by what one carries."
+        )
 
 
 def warn_of_mixed_rows(table: Table) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from torch_geometric.data import Data
 
 from torch_gsbog.io.directions import AHEAD, BACK, BOTH, Ways, listed_twice, read_ways
-from torch_gsbog.io.doubts import warn_of_mixed_rows
+from torch_gsbog.io.doubts import doubt_other_columns, warn_of_mixed_rows
 from torch_gsbog.io.names import read_ends
 from torch_gsbog.io.tables.table import Table
 from torch_gsbog.problem import edge_columns
@@ -54,6 +54,7 @@ def read_edges(table: Table, two_way: bool | None) -> Data:
             back_values["cost"] = back_values[role]
     edge_columns.record(values, columns)
     edge_columns.record(back_values, columns, " back")
+    doubt_other_columns(table)
     if two_way is None and not (ways.stated or back.any() or table.nodes or back_values):
         table.description.notes.append("If each row runs both ways, pass two_way=True.")
     numbers = table.other_numbers(values) | {role: one.numbers for role, one in values.items()}

@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 from torch_geometric.data import Data
 
+from torch_gsbog.io.tables.cells import are_distinct
 from torch_gsbog.io.tables.table import Table
 from torch_gsbog.problem.graph import node_names
 
@@ -32,13 +33,24 @@ def read_ends(table: Table) -> tuple[np.ndarray, list[str]]:
     if not joined.isascii() or any(sign in joined for sign in (".0", "  ", "\t")):
         ends, names = _merge_spellings(table, ends, names)
         joined = "\n".join(names)
+    padded = re.search(r"\n0\d", "\n" + joined)
+    if padded and (twins := _first_twins([name.lstrip("0") for name in names])):
+        table.description.notes.append(
+            f"{names[twins[0]]!r} and {names[twins[1]]!r} are two nodes."
+        )
     if not joined.replace("\n", "").isdecimal():
         _warn_of_near_twins(table, ends, names, joined)
     elif max(map(len, names)) <= 18:
         # With names 0 to N − 1, each name is then its index.
-        order = np.argsort(np.fromiter(map(int, names), np.int64), kind="stable")
-        return np.argsort(order)[ends], np.array(names, dtype=object)[order].tolist()
-    return ends, names
+        numbers = np.fromiter(map(int, names), np.int64)
+        # Names made anew lie in memory in their order, which is faster than moving the old ones.
+        anew = joined.isascii() and not padded
+        order = np.argsort(numbers, kind=None if anew else "stable")
+        ranks = np.empty(len(names), np.int32)
+        ranks[order] = np.arange(len(names))
+        names = list(map(str, numbers[order].tolist())) if anew else [names[at] for at in order]
+        ends = ranks[ends]
+    return ends.astype(np.int64), names
 
 
 class NodeFinder:
@@ -102,7 +114,7 @@ def _merge_spellings(
 
 def _warn_of_near_twins(table: Table, ends: np.ndarray, names: list[str], joined: str) -> None:
     keys, what = list(map(str.casefold, names)), "case"
-    if not joined.isascii() and len(set(keys)) == len(keys):
+    if not joined.isascii() and are_distinct(keys):
         keys = [re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", key)) for key in keys]
         what = "accents"
     if twins := _first_twins(keys):
@@ -119,7 +131,7 @@ def _warn_of_near_twins(table: Table, ends: np.ndarray, names: list[str], joined
 
 
 def _first_twins(keys: list[str]) -> tuple[int, int] | None:
-    if len(set(keys)) == len(keys):
+    if are_distinct(keys):
         return None
     first: dict[str, int] = {}
     second = next(at for at, key in enumerate(keys) if first.setdefault(key, at) != at)

@@ -17,11 +17,11 @@ _SIDES = ("supply", "demand")
 
 
 def has_masses(table: Table) -> bool:
-    return "supply" in table or "demand" in table
+    return any(role in table for role in (*_SIDES, "side"))
 
 
 def may_have_masses(table: Table) -> bool:
-    return has_masses(table) or any(_likely(table, role) is not None for role in _SIDES)
+    return has_masses(table) or any(_likely(table, role) for role in _SIDES)
 
 
 def has_positions(table: Table) -> bool:
@@ -33,6 +33,9 @@ def add_masses(data: Data, tables: Sequence[Table]) -> None:
     if not (tables := list(filter(may_have_masses, tables))):
         return
     finder = NodeFinder(data)
+    for table in tables:
+        if "side" in table:
+            _split_by_side(table)
     found = [(t, role, t.column(role)) for t in tables for role in _SIDES if role in t]
     if not any((table.numbers(at) < 0).any() for table, _, at in found):
         for role in [role for role in _SIDES if not any(role in table for table in tables)]:
@@ -85,12 +88,28 @@ def add_positions(data: Data, tables: Sequence[Table]) -> None:
     set_positions(data, positions, tables[0].document, tables[0].description)
 
 
-def _likely(table: Table, role: str) -> int | None:
+def _split_by_side(table: Table) -> None:
+    """Make a column of supplies and one of demands from one of amounts and one of kinds."""
+    side, amount, labels = table.column("side"), table.column("amount"), table.header.labels
+    ((codes,), texts), amounts = table.texts(side), _amounts(table, amount, both_sides=False)
+    placed = amounts == 0
+    for role, spellings in vocabulary.SIDES.items():
+        kinds = [text for text in texts if vocabulary.rank(text, spellings)]
+        own = np.array([text in kinds for text in texts], bool)[codes]
+        label = f"{labels[amount]} where {labels[side]} is {' or '.join(kinds) or role}"
+        table.add_column(label, "", np.abs(amounts) * own, role)
+        placed |= own
+    table.refuse(side, ~placed, "Write supply or demand, or leave its amount empty.")
+    for at in (side, amount):
+        table.description.ignored.remove(labels[at])
+
+
+def _likely(table: Table, role: str) -> list[int]:
     if role in table.options.columns:
-        return None
+        return []
     used = {at for found in table.header.roles.values() for at in found}
     free = ["" if at in used else label for at, label in enumerate(table.meanings)]
-    return vocabulary.match_roles(free, vocabulary.LIKELY_MASSES).get(role, [None])[0]
+    return vocabulary.match_roles(free, vocabulary.LIKELY_MASSES).get(role, [])
 
 
 def _guesses(
@@ -99,12 +118,15 @@ def _guesses(
     """Columns such as `Stock` or `Weekly demand`, for a side that no header names."""
     found = []
     for table in tables:
-        at = _likely(table, role)
-        if at is None or at not in table.columns_of_numbers():
+        if not (likely := [at for at in _likely(table, role) if at in table.columns_of_numbers()]):
             continue
+        at, *rivals = likely
         if any((finder.of_rows(table, one) >= 0).any() for one in table.header.name_columns):
             label = table.header.labels[at]
-            if role not in label.casefold():
+            if rivals:
+                choice = f"columns={{{role!r}: {table.header.labels[rivals[0]]!r}}}"
+                table.warn(f"{label!r} alone is taken as the {role}. For another, pass {choice}.")
+            elif role not in label.casefold():
                 table.warn(
                     f"{label!r} is taken as the {role}. If it is not, pass "
                     f"columns={{{role!r}: None}}."

@@ -9,6 +9,7 @@ from torch_geometric.data import Data
 
 from torch_gsbog.checks import as_values
 from torch_gsbog.io import dimacs, gmns, graphml, matrix_market, tntp
+from torch_gsbog.io.coordinates import add_positions_of_ends
 from torch_gsbog.io.document import FilePath
 from torch_gsbog.io.doubts import compare_units, hint_at_two_way
 from torch_gsbog.io.edge_table import read_edges
@@ -99,7 +100,7 @@ def read_graph(
 
 def _read_network(files: Files, path: Path, two_way: bool | None, sheet: str | None) -> Network:
     if path.is_dir():
-        if len(networks := list(path.glob("*net.tntp*"))) != 1:
+        if len(networks := tntp.networks_in(path)) != 1:
             return _from_tables(files, path, files.in_folder(path), two_way, sheet)
         path = networks[0]
     document, beside = files.open(path), {}
@@ -137,6 +138,7 @@ def _from_tables(
     if is_gmns := path.is_dir() and gmns.is_gmns(path):
         gmns.explain_links(edges)
     network = Network(read_edges(edges, two_way), edges.document, True, others)
+    add_positions_of_ends(network.data, edges)
     for table in others if is_gmns else ():
         network.zones |= gmns.read_zones(network.data, table)
     return network

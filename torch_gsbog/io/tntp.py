@@ -48,12 +48,18 @@ def lists_origins(document: Document) -> bool:
     )
 
 
+def networks_in(folder: Path) -> list[Path]:
+    pattern = r"(?i).*net(work)?([_-].*)?\.tntp(\.\w+)?"
+    return [path for path in folder.iterdir() if re.fullmatch(pattern, path.name)]
+
+
 def find_beside(network: Path, kind: str) -> Path | None:
-    """The `trips` or `node` file that goes with `Name_net.tntp`, packed or not."""
-    parts = re.fullmatch(r"(?i)(.*[_.-])net(\..*)?", network.name)
+    """The `trips` or `node` file that goes with `Name_net.tntp` or `Name_network_2016.tntp`."""
+    parts = re.fullmatch(r"(?i)(.*[_.-])net(?:work)?([_-][^.]*)?(\..*)?", network.name)
     if parts is None or not network.is_file():
         return None
-    name = re.compile(rf"(?i){re.escape(parts[1])}{kind}s?(\.(tntp|txt))?(\.(gz|bz2|xz))?")
+    before, after = map(re.escape, parts.groups("")[:2])
+    name = re.compile(rf"(?i){before}{kind}s?{after}(\.(tntp|txt))?(\.(gz|bz2|xz|zip))?")
     return min((p for p in network.parent.iterdir() if name.fullmatch(p.name)), default=None)
 
 

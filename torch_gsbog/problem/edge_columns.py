@@ -290,7 +290,7 @@ def _fit(label: str, role: str) -> tuple[int, bool, int] | None:
     others = own - keywords - {*_HARMLESS.split()} - units.UNITS
     if any(others.intersection(words.split()) for words in _KEYWORDS.values()):
         return None  # "max time" is neither
-    return _GUESSED if others else _QUALIFIED, in_parts, 0
+    return _GUESSED if others else _QUALIFIED, in_parts, -("total" in others)
 
 
 def _is_named(label: str, role: str) -> bool:

@@ -43,7 +43,8 @@ TRIP_AMOUNTS: Roles = {
 }  # fmt: skip
 NODE_NAMES: Roles = {
     "node": ("node", "id", "name", "depot", "warehouse", "customer", "city", "town", "location",
-             "site", "place", "station", "zone", "osmid"),
+             "site", "place", "station", "plant", "factory", "supplier", "store", "shop", "code",
+             "zone", "osmid"),
 }  # fmt: skip
 NODE_VALUES: Roles = {
     "supply": ("supply", "netsupply", "balance"),
@@ -56,6 +57,12 @@ LIKELY_MASSES: Roles = {
     "supply": (".*supply.*", "stock", "availab(?:le|ility)", "inventory", "production", "capacity"),
     "demand": (".*demand.*", "require(?:d|ments?)", "needs?", "orders?"),
 }
+# What a column such as `type` calls a node whose one amount is a supply, or a demand.
+SIDES: Roles = {
+    "supply": ("supply", "source", "origin", "supplier", "producer", "plant", "factory", "depot",
+               "warehouse"),
+    "demand": ("demand", "sink", "destination", "customer", "consumer", "store", "shop", "market"),
+}  # fmt: skip
 
 # Words that may go with a name without changing its meaning: "from node", "capacity_tons".
 _FILLERS = (

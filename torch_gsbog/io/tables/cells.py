@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+_BLOCK = 2**15  # cells whose temporaries stay in the cache
 
 
 def is_blank(cells: np.ndarray) -> np.ndarray:
@@ -27,18 +28,9 @@ def factorize(cells: np.ndarray) -> tuple[np.ndarray, list[Any]]:
     """Each cell's place among the distinct cells, and those in the order that they appear."""
     import pandas  # slow to import, and only tables need it
 
-    if cells.dtype.kind == "S":
-        words = cells.view(np.uint64).reshape(len(cells), -1)
-        hashes = np.zeros(len(cells), np.uint64)
-        for word in words.T:
-            hashes ^= word
-            hashes *= _MIXER
-            hashes ^= hashes >> np.uint64(32)
-        codes, found = pandas.factorize(hashes)
-        example = np.empty(len(found), np.int64)
-        example[codes] = np.arange(len(cells))
-        if np.array_equal(words[example].take(codes, axis=0), words):  # no two share a hash
-            return codes, cells[example].tolist()
+    if cells.dtype.kind == "S" and len(cells):
+        codes, firsts = _factorize_packed(cells)
+        return codes, cells[firsts].tolist()
     codes, distinct = pandas.factorize(cells.astype(object, copy=False), use_na_sentinel=False)
     return codes, distinct.tolist()
 
@@ -46,9 +38,67 @@ def factorize(cells: np.ndarray) -> tuple[np.ndarray, list[Any]]:
 def factorize_texts(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """As `factorize`, for the cells' texts: 7 and '7' and ' 7' are one."""
     codes, distinct = factorize(cells)
-    plain = cells.dtype.kind == "S"
-    texts = list(map(str.strip, map(bytes.decode, distinct)) if plain else map(as_text, distinct))
-    if len(set(texts)) == len(texts):
+    decoded = list(map(bytes.decode, distinct)) if cells.dtype.kind == "S" else None
+    texts = list(map(as_text, distinct) if decoded is None else map(str.strip, decoded))
+    if texts == decoded or are_distinct(texts):
         return codes, texts
     place = {text: at for at, text in enumerate(dict.fromkeys(texts))}
     return np.array([place[text] for text in texts])[codes], list(place)
+
+
+def are_distinct(texts: list[str]) -> bool:
+    hashes = np.sort(np.fromiter(map(hash, texts), np.int64, len(texts)))
+    return bool((hashes[1:] != hashes[:-1]).all()) or len(set(texts)) == len(texts)
+
+
+def _factorize_packed(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's code, and where each code first appears.
+
+    A hash table of a million names waits for memory at every look-up. A sort does not.
+    """
+    words = cells.view(np.uint64).reshape(len(cells), -1)
+    blocks = [slice(start, start + _BLOCK) for start in range(0, len(cells), _BLOCK)]
+    # A key holds the cell's hash above its position.
+    low, keys = np.uint64(2 ** len(cells).bit_length() - 1), np.arange(len(cells), dtype=np.uint64)
+    for block in blocks:
+        keys[block] |= _hash(words[block]) & ~low
+    keys.sort()
+    starts = np.ones(len(cells), bool)
+    for block in blocks:
+        pairs = keys[block.start : block.stop + 1]
+        starts[1:][block] = (pairs[1:] ^ pairs[:-1]) > low
+    keys &= low
+    positions, starts = keys.view(np.int64), np.flatnonzero(starts)
+    firsts, ranks = _ranked(positions[starts])
+    codes = np.empty(len(cells), ranks.dtype)
+    codes[positions] = ranks.repeat(np.diff(starts, append=len(cells)))
+
+    examples = words[firsts]
+    unlike = [
+        block.start
+        + np.flatnonzero(examples.take(codes[block], axis=0) != words[block]) // len(words.T)
+        for block in blocks
+    ]
+    if len(strays := np.unique(np.concatenate(unlike))):  # they share a hash with another name
+        _, own_firsts, own = np.unique(cells[strays], return_index=True, return_inverse=True)
+        codes[strays] = len(firsts) + own
+        firsts, ranks = _ranked(np.concatenate([firsts, strays[own_firsts]]))
+        codes = ranks[codes]
+    return codes, firsts
+
+
+def _hash(words: np.ndarray) -> np.ndarray:
+    hashes = np.zeros(len(words), np.uint64)
+    for word in words.T:
+        hashes ^= word
+        hashes *= _MIXER
+        hashes ^= hashes >> np.uint64(32)
+    return hashes * _MIXER
+
+
+def _ranked(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Distinct values in order, and the place of each in that order."""
+    order = np.argsort(values)
+    ranks = np.empty(len(values), np.int32)
+    ranks[order] = np.arange(len(values))
+    return values[order], ranks

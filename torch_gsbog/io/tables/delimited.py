@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from functools import cache
 from io import BytesIO
@@ -19,6 +20,7 @@ from torch_gsbog.io.tables.header import (
     Kind,
     TableOptions,
     find_header,
+    header_for_bare_matrix,
     header_for_bare_rows,
 )
 from torch_gsbog.io.tables.table import Table
@@ -69,7 +71,9 @@ def read_delimited(
         "," if separator == ";" else ".",
         remarks=(above if header.row < 0 else above.rstrip().rpartition("\n")[0]),
     )
-    if header.row < 0:
+    if header.row < 0 and header.is_matrix:
+        _number_rows(table)
+    elif header.row < 0:
         columns = ", ".join(header.labels)
         guess = f"has no header, so its columns are taken as {columns}. Add one to change that."
         if len(table) and as_text(table.cells[0][0]).isdecimal():
@@ -77,6 +81,15 @@ def read_delimited(
         else:
             document.warn(f"it {guess}")
     return table
+
+
+def _number_rows(table: Table) -> None:
+    """Give a matrix that has no names a first column of numbers."""
+    if len(table) != len(labels := table.header.labels):
+        table.fail(f"a matrix of {len(labels):,} columns has {len(table):,} rows. Label them both.")
+    table.cells.insert(0, np.array(labels, object))
+    labels.insert(0, "")
+    table.warn("the matrix has no names, so its nodes are numbered from 1. Add a row and a column.")
 
 
 class _Grid:
@@ -129,19 +142,24 @@ class _Grid:
             rows * (width * _BYTES_PER_CELL + _NAME_COPIES * name_size),
             "Remove the empty rows and columns.",
         )
-        frame = pandas.read_csv(
-            # A full first row, so that the width is not taken from a short or a long one.
-            BytesIO(self._separator.join(["0"] * width).encode() + b"\n" + self._body),
-            sep=r"\s+" if self._separator == " " else self._separator,
-            header=None,
-            dtype=types,
-            decimal=decimal or ".",
-            keep_default_na=False,
-            na_values=[""],
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-        )
+        # A full first row, so that the width is not taken from a short or a long one.
+        first = self._separator.join(["0"] * width).encode() + b"\n"
+        # Parsing a block at a time spares memory, and may leave a column part numbers and part
+        # text. Older versions of pandas cut a long row in silence if it starts a block.
+        in_blocks = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
+        with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):
+            frame = pandas.read_csv(
+                BytesIO(first + self._body),
+                sep=r"\s+" if self._separator == " " else self._separator,
+                header=None,
+                dtype=types,
+                decimal=decimal or ".",
+                keep_default_na=False,
+                na_values=[""],
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=in_blocks,
+            )
         return [frame[at].to_numpy()[1:] for at in range(width)]
 
     def _walk(self, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
@@ -198,8 +216,11 @@ def _find_layout(
                 return (
                     separator,
                     header,
-                    start + _end_of_rows(text[start:], separator, header.row + 1),
+                    start + _end_of_rows(text[start : start + 2**20], separator, header.row + 1),
                 )
+    for separator in " " + _SEPARATORS if Kind.MATRIX in kinds else "":
+        if square := header_for_bare_matrix(top(remarks, separator)):
+            return separator, square, remarks
     for separator in " " + _SEPARATORS if bare else "":
         if unnamed := header_for_bare_rows(top(remarks, separator), options, bare):
             return separator, unnamed, remarks

@@ -24,6 +24,20 @@ MARGINS: vocabulary.Roles = {
 NO_ENTRY = re.compile(r"(?i)|[-–—xm∞]|inf|na|n/a|nan")
 _CORNER = re.compile(r"(?i)|.*\w ?[/\\] ?(to|dest\w*)\b.*|from|origin|(unit )?costs?\b.*")
 _VALUES = {**vocabulary.EDGE_VALUES, "supply": ("supply",), "x": ("lon", "longitude")}
+_SIDED = {
+    "side": ("(?:node|site|location|facility)?(?:type|kind|role|category)",),
+    "amount": (
+        "quantity",
+        "qty",
+        "amount",
+        "volume",
+        "units",
+        "value",
+        "tons",
+        "tonnes",
+        "pallets",
+    ),
+}
 
 Rows = Sequence[Sequence[str]]
 
@@ -96,10 +110,23 @@ def find_header(rows: Rows, options: TableOptions, kind: Kind) -> Header | None:
         else:
             complete = bool(roles.keys() & {"supply", "demand"}) or roles.keys() >= {"x", "y"}
             complete = complete or bool(roles and match_roles(labels, vocabulary.LIKELY_MASSES))
+            if not roles.keys() & {"supply", "demand"} and (sided := _sided(tidy, row)):
+                complete, roles = True, roles | sided
         if complete and (best is None or len(roles) > len(best.roles)):
             header = Header(row, labels, roles)
             best = header if header.name_columns else best
     return best
+
+
+def header_for_bare_matrix(rows: Rows) -> Header | None:
+    """Numbers for the columns of a square of numbers that has zeros down its diagonal."""
+    rows = [row for row in rows if any(row) and row[0][:1] not in ("#", "%")]
+    size = len(rows[0]) if rows else 0
+    if size < 3 or len(rows) > size or len(rows) < min(size, HEADER_ROWS // 2):
+        return None
+    if any(len(row) != size or parse_number(row[at], ".") != 0 for at, row in enumerate(rows)):
+        return None
+    return Header(-1, [str(at + 1) for at in range(size)], {"rows": [0]})
 
 
 def header_for_bare_rows(rows: Rows, options: TableOptions, labels: Sequence[str]) -> Header | None:
@@ -114,10 +141,7 @@ def header_for_bare_rows(rows: Rows, options: TableOptions, labels: Sequence[str
         # Two words could be a header, and more numbers could be anything.
         fits = len(first) == len(labels) and all(len(row) == len(first) for row in rows)
     else:
-        square = len(rows) == len(first) > 2 and all(
-            r[at:][:1] == ["0"] for at, r in enumerate(rows)
-        )
-        fits = len(first) <= len(labels) + 1 and not square  # KONECT's last column is a date
+        fits = len(first) <= len(labels) + 1  # KONECT's last column is a date
     if not (fits and all(cell.strip() and _is_number(cell) for cell in first[names:])):
         return None
     named = [*labels, "column 4"][: len(first)]
@@ -143,6 +167,15 @@ def find_roles(labels: list[str], options: TableOptions, kind: Kind) -> dict[str
         ranks = {at: vocabulary.rank(one, known["node"]) for at, one in enumerate(free)}
         roles["node"] = sorted(filter(ranks.__getitem__, ranks), key=lambda at: ranks[at] or 0)
     return roles | chosen
+
+
+def _sided(rows: list[list[str]], row: int) -> dict[str, list[int]]:
+    """A column of amounts, and one whose cells say which are supplies and which demands."""
+    found = match_roles(rows[row], _SIDED)
+    for at in found.get("side", ()) if "amount" in found else ():
+        if match_roles([cells[at] for cells in rows[row + 1 :] if cells[at:]], vocabulary.SIDES):
+            return found | {"side": [at]}
+    return {}
 
 
 def _matrix_header(rows: list[list[str]], kind: Kind) -> Header | None:

@@ -1,4 +1,4 @@
-"""Cells that hold more than a number: 2:05, 1 h 30 min, 300 m, and OSMnx's [10, 20]."""
+"""Cells that hold more than a number: 2:05, 1 h 30 min, PT2H5M, 300 m, and OSMnx's [10, 20]."""
 
 import re
 
@@ -10,6 +10,7 @@ from torch_gsbog.problem.attributes import merged
 
 # With the days that Python and pandas put before it.
 _CLOCK = re.compile(r"(?:(\d{1,9}) days?,? +)?(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:\.\d{1,9})?))?")
+_ISO_8601 = re.compile(r"p(\d+d)?(?:t([\d.,hms]+))?")
 _PART = r"(\d[\d.,]{0,30}) ?([a-z]{1,12})"
 _PARTS = re.compile(rf"(?:{_PART} ?){{1,4}}")
 _SIZES = {"length": units.SIZES["length"], "time": units.SIZES["time"] | {"m": 60.0}}
@@ -31,6 +32,13 @@ def with_unit_of_cells(label: str, cells: np.ndarray) -> str:
     return label
 
 
+def unclear_clocks(cells: list[object], label: str) -> list[bool]:
+    """Beside 1:05:00, 45:00 could be minutes or hours, unless the label says which."""
+    colons = [str(cell).count(":") for cell in cells]
+    unclear = 2 in colons and not re.search(r"(?i)m+:ss|h+:mm", label)
+    return [unclear and count == 1 for count in colons]
+
+
 def parse(cell: object, decimal: str, role: str, label: str) -> float | None:
     """The cell's value in the unit that the label states, or None if it has none."""
     text = str(cell).strip().casefold()
@@ -45,6 +53,8 @@ def parse(cell: object, decimal: str, role: str, label: str) -> float | None:
         return (
             86400 * days + (3600 * hours + 60 * minutes) / (60 if short else 1) + seconds
         ) / size
+    if role == "time" and (iso := _ISO_8601.fullmatch(text)):
+        text = "".join(iso.groups(""))
     if not _PARTS.fullmatch(text):
         return None
     total = 0.0

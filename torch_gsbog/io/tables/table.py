@@ -79,10 +79,10 @@ class Table:
             )
         return first
 
-    def add_column(self, label: str, meaning: str, numbers: np.ndarray) -> None:
+    def add_column(self, label: str, meaning: str, numbers: np.ndarray, role: str = "") -> None:
         """Add one that is computed from the others. It is not kept under its own name."""
         self.meanings.append(meaning)
-        self.header.roles[label] = [len(self.cells)]
+        self.header.roles[role or label] = [len(self.cells)]
         self.header.labels.append(label)
         self.cells.append(numbers)
 
@@ -129,6 +129,8 @@ class Table:
             if role in ("time", "length") and meaning != self.header.labels[column]:
                 remedy = "Other cells have a unit. Give it one too, or state it in the header."
                 refuse_if(lambda _, number: bool(number) and number == number, remedy)
+            unclear = np.array(quantities.unclear_clocks(distinct, meaning), bool)[codes]
+            self.refuse(column, unclear, "Other cells have seconds. Write them all as h:mm:ss.")
             numbers = [
                 quantities.parse(cell, mark, role, meaning) if number is None else number
                 for cell, number in zip(distinct, numbers, strict=True)
