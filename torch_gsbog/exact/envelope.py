@@ -27,7 +27,7 @@ _CLOSED = 1e-100
 class Inputs(NamedTuple):
     """What the objective depends on, or its derivative in each."""
 
-    probabilities: Tensor  # [moves] or [steps, moves]
+    probabilities: Tensor | None  # [moves] or [steps, moves]
     node: Tensor | None
     edge: Tensor | None
     terminal: Tensor | None
@@ -41,27 +41,25 @@ def envelope_slopes(problem: Problem, solution: Solution, in_rates: bool) -> Inp
     if problem.continuous:
         return _continuous_slopes(problem, commodity_policies(solution.policy), in_rates)
     terms, walk = problem.terms, solution.policy.walk
-    probabilities = problem.move_probabilities()
-    by_step = probabilities.dim() == 2 or (terms.edge is not None and len(terms.edge) > 1)
-    flow = walk.log_weight.new_zeros(walk.steps if by_step else 1, walk.num_slots)
+    by_step = problem.rate.dim() == 2 or (terms.edge is not None and len(terms.edge) > 1)
     by_level = terms.functions or (terms.node is not None and len(terms.node) > 1)
-    mass = flow.new_zeros(walk.steps + 1 if by_level else 2, walk.num_nodes)
-    for k, step in enumerate(push_source(problem, solution.policy)):
-        flow[k % len(flow)] += step.flow
-        mass[k % (len(mass) - 1)] += step.before
-    flow, mass[-1] = walk.by_move(flow), step.after
-    by_probability = -flow.sum_to_size(probabilities.shape) / probabilities
-    if in_rates and bool((closed := probabilities < _CLOSED).any()):
-        per_unit = walk.by_move(_flows_per_probability(problem, solution, len(flow)))
-        slopes = -per_unit.sum_to_size(probabilities.shape).clamp(max=_LARGEST_SLOPE)
-        by_probability = slopes.where(closed, by_probability)
+    if solution.totals and not (by_step or by_level):
+        flow, mass = solution.totals
+    else:
+        flow = walk.log_weight.new_zeros(walk.steps if by_step else 1, walk.num_slots)
+        mass = flow.new_zeros(walk.steps + 1 if by_level else 2, walk.num_nodes)
+        for k, step in enumerate(push_source(problem, solution.policy)):
+            flow[k % len(flow)] += step.flow
+            mass[k % (len(mass) - 1)] += step.before
+        mass[-1] = step.after
+    flow = walk.by_move(flow)
     at_ends = [
         (walk.node_cost_at(0) - _potential(own, 0), _potential(own, walk.steps))
         for own in commodity_policies(solution.policy)
     ]
     running = problem.dt * mass[:-1]
     return Inputs(
-        by_probability,
+        _in_probabilities(problem, solution, flow) if in_rates else None,
         None if terms.node is None else running.sum_to_size(terms.node.shape),
         None if terms.edge is None else flow[:, : problem.num_edges].sum_to_size(terms.edge.shape),
         mass[-1],
@@ -123,6 +121,15 @@ def _centred(problem: Problem, at_ends: list[tuple[Tensor, Tensor]]) -> tuple[Te
 def _potential(policy: WindowedPolicy, level: int) -> Tensor:
     first, window = next(policy.windows(min(level, policy.walk.steps - 1)))
     return window.potential[0][level - first]
+
+
+def _in_probabilities(problem: Problem, solution: Solution, flow: Tensor) -> Tensor:
+    probabilities = problem.move_probabilities()
+    slopes = -flow.sum_to_size(probabilities.shape) / probabilities
+    if not bool((closed := probabilities < _CLOSED).any()):
+        return slopes
+    per_unit = problem.walk.by_move(_flows_per_probability(problem, solution, len(flow)))
+    return slopes.where(~closed, -per_unit.sum_to_size(slopes.shape).clamp(max=_LARGEST_SLOPE))
 
 
 def _flows_per_probability(problem: Problem, solution: Solution, rows: int) -> Tensor:

@@ -45,7 +45,8 @@ class Gradients:
             return result.values
         costs = terms.node, terms.edge, terms.terminal
         ends = problem.source, problem.target
-        inputs = Inputs(problem.move_probabilities(), *costs, *ends, functions)
+        rates = problem.move_probabilities() if problem.rate.requires_grad else None
+        inputs = Inputs(rates, *costs, *ends, functions)
         if result.kind == "objective":
             tied = _Tie.apply(result.values, self._objective_slopes, *inputs)
             return tied + self._own_tensors(result.values)

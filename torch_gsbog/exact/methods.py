@@ -22,7 +22,9 @@ from torch_gsbog.exact.progress import Progress
 from torch_gsbog.exact.sinkhorn import accelerated_sinkhorn
 from torch_gsbog.memory import require_memory
 from torch_gsbog.ops.checkpoints import swept_policy, table_fits
-from torch_gsbog.ops.policy import WindowedPolicy
+from torch_gsbog.ops.policy import Policy, WindowedPolicy
+from torch_gsbog.ops.potential import TablePotential
+from torch_gsbog.ops.small_graphs import Totals, solve_small_graphs
 from torch_gsbog.ops.sweep import Span
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
@@ -40,6 +42,7 @@ class Solution(NamedTuple):
     commodities: list[Ends]
     point: Point
     error: float
+    totals: Totals | None = None  # if they came with it
 
 
 def optimal_policy(problem: Problem, progress: Progress, start: Point | None = None) -> Solution:
@@ -53,6 +56,8 @@ def optimal_policy(problem: Problem, progress: Progress, start: Point | None = N
         return Solution(together, commodities, point, error)
     if problem.terms.convex or problem.terms.functions:
         walk, point, error = _solve_charged(problem, commodities, progress, start)
+    elif solution := _solve_small_graphs(problem, commodities, progress):
+        return solution
     else:
         guesses: list[Tensor] | list[None] = start.scalings if start else [None] * len(commodities)
         fits = []
@@ -67,6 +72,20 @@ def optimal_policy(problem: Problem, progress: Progress, start: Point | None = N
         policies.append(swept_policy(walk, span, terminal, progress.swept, len(commodities)))
     policy = CommodityPolicies(policies) if problem.source.dim() == 2 else policies[0]
     return Solution(policy, commodities, point, error)
+
+
+def _solve_small_graphs(
+    problem: Problem, commodities: list[Ends], progress: Progress
+) -> Solution | None:
+    walk, batch, target = problem.walk, problem.batch, problem.target
+    if batch is None or target is None or not table_fits(walk):
+        return None
+    found = solve_small_graphs(walk, batch, problem.source, target, progress.tol, progress.left)
+    if found is None:
+        return None
+    table, totals, error = found
+    point = Point([table[-1, commodities[0].targets]], [])
+    return Solution(Policy(walk, TablePotential(table)), commodities, point, error, totals)
 
 
 def _solve_fixed(problem: Problem, ends: Ends, progress: Progress, guess: Tensor | None) -> Fit:
