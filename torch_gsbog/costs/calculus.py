@@ -113,9 +113,9 @@ def require_convex(cost: Convex) -> None:
 
 
 def balance(
-    cost: Convex, goal: Tensor, pace: float, guess: Tensor, index: Tensor, least: Tensor
+    cost: Convex, goal: Tensor, step_size: float, guess: Tensor, index: Tensor, least: Tensor
 ) -> Tensor:
-    """The largest usage u ≥ `least` with surcharge(u) + pace · log u ≤ goal.
+    """The largest usage u ≥ `least` with surcharge(u) + step_size · log u ≤ goal.
 
     Newton's steps go in log(u − least), within a bracket.
     """
@@ -132,13 +132,13 @@ def balance(
         here, goal, start, noise, below, above = state
         excess = here.exp()
         usage = (start + excess).clamp_(max=cost.most_usage)
-        level = cost.surcharge(usage, index) + pace * here
-        slope = cost.curvature(usage, index).detach() * excess + pace
+        level = cost.surcharge(usage, index) + step_size * here
+        slope = cost.curvature(usage, index).detach() * excess + step_size
         slope.masked_fill_(slope == math.inf, 0.0)  # Past a barrier, so go back.
         over = level > goal
         below, above = below.where(over, here), here.where(over, above)
         step = (level - goal) / slope
-        if not pace:
+        if not step_size:
             # In logarithms a power law is a straight line.
             powers = (level / goal.clamp(min=1e-300)).log() * level / slope
             step = powers.where((level > 0) & (goal >= 0), step)

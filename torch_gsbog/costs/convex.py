@@ -84,7 +84,7 @@ class Tangent(UsageCost):
     def surcharge(self, usage: Tensor, index: Tensor) -> Tensor:
         return torch.zeros_like(usage)
 
-    def adjust(self, multiplier: Tensor, usage: Tensor, index: Tensor, pace: float) -> Tensor:
+    def adjust(self, multiplier: Tensor, usage: Tensor, index: Tensor, step_size: float) -> Tensor:
         return torch.zeros_like(usage)
 
     def conjugate(self, multiplier: Tensor, index: Tensor, guess: Tensor | None = None) -> Tensor:

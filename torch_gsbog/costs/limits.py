@@ -53,9 +53,9 @@ class Limit(UsageCost):
     def usage_at(self, multiplier: Tensor, guess: Tensor, index: Tensor) -> Tensor:
         return self.limit.detach()[index]
 
-    def adjust(self, multiplier: Tensor, usage: Tensor, index: Tensor, pace: float) -> Tensor:
+    def adjust(self, multiplier: Tensor, usage: Tensor, index: Tensor, step_size: float) -> Tensor:
         load = usage / self.usage_at(multiplier, usage, index)
-        return (multiplier + pace * load.log().clamp(min=-1)).clamp(min=0)
+        return (multiplier + step_size * load.log().clamp(min=-1)).clamp(min=0)
 
     def conjugate(self, multiplier: Tensor, index: Tensor, guess: Tensor | None = None) -> Tensor:
         return (multiplier * self.usage_at(multiplier, multiplier, index)).where(

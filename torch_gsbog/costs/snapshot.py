@@ -95,9 +95,9 @@ class Snapshot(UsageCost):
     def usage_at(self, multiplier: Tensor, guess: Tensor, index: Tensor) -> Tensor:
         return self.law.detach()[index] * (multiplier / self.weight).clamp(max=200).exp()
 
-    def adjust(self, multiplier: Tensor, usage: Tensor, index: Tensor, pace: float) -> Tensor:
-        step = pace * self._log_ratio(usage, index).detach().clamp(min=-1)
-        return (multiplier + step) / (1 + pace / self.weight)
+    def adjust(self, multiplier: Tensor, usage: Tensor, index: Tensor, step_size: float) -> Tensor:
+        step = step_size * self._log_ratio(usage, index).detach().clamp(min=-1)
+        return (multiplier + step) / (1 + step_size / self.weight)
 
     def conjugate(self, multiplier: Tensor, index: Tensor, guess: Tensor | None = None) -> Tensor:
         law = self.law.detach()[index]

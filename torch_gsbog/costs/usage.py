@@ -152,11 +152,11 @@ class UsageCost(Cost):
         zero[flat] = calculus.balance(self, nothing, 0.0, nothing, self.entries[flat], nothing)
         return zero
 
-    def adjust(self, multiplier: Tensor, usage: Tensor, index: Tensor, pace: float) -> Tensor:
-        """A scaling step: the right multiplier if usage falls by e for each `pace` more."""
+    def adjust(self, multiplier: Tensor, usage: Tensor, index: Tensor, step_size: float) -> Tensor:
+        """A scaling step: the right multiplier if usage falls by e for each `step_size` more."""
         log_usage = usage.clamp(min=TINY).log()
         settled = calculus.balance(
-            self, multiplier + pace * log_usage, pace, usage, index, 0 * usage
+            self, multiplier + step_size * log_usage, step_size, usage, index, 0 * usage
         )
         return self.surcharge(settled, index)
 

@@ -14,6 +14,7 @@ from torch_gsbog.exact.continuous.gradients import nudged_slopes
 from torch_gsbog.exact.envelope import Inputs, envelope_slopes
 from torch_gsbog.exact.externality import Externality
 from torch_gsbog.exact.methods import Solution
+from torch_gsbog.ops.native import threads_to_kernels
 from torch_gsbog.problem import Problem
 from torch_gsbog.problem.leaves import Leaves, refuse_gradient
 
@@ -134,7 +135,7 @@ class _Tie(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.no_grad():
+        with torch.no_grad(), threads_to_kernels():
             slopes = ctx.slopes(outer.detach(), ctx.needs_input_grad[2:])
         return (
             None,

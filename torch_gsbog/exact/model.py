@@ -95,6 +95,12 @@ class Model:
     def answer(self, change: Tensor, accuracy: float) -> Tensor:
         """How the charges of an optimum move to make up for a change in their usage."""
         diagonal, multiply, precondition = self._system(1e-12 * self._usage)
+        sizes = (len(ends.targets) for ends in self._dual.commodities)
+        known = all(
+            n < 2 or own is not None for n, own in zip(sizes, self._curvatures, strict=True)
+        )
+        if known and not self._terms:  # The preconditioner is then the inverse itself.
+            return precondition(change)
         for span, block in self._tolls():
             diagonal[span].masked_fill_(block.multiplier <= 0, 0.0)
         start = torch.zeros_like(change)

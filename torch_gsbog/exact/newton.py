@@ -16,6 +16,7 @@ _STEEP = 100.0
 _STAGE_TOLERANCE = 1e-2
 # The most mass that a chain may overlook, as a share of the error; and how exact a step must be.
 _LEAK, _STEP_ACCURACY = 0.3, 0.15
+_LAST_ACCURACY, _WARM_ERROR = 0.005, 0.003
 _BACKTRACKS = 8
 # Iterations without a tenth off the error before giving up, and before asking if it can be done.
 _PATIENCE, _SUSPICION = 60, 6
@@ -40,7 +41,7 @@ def maximise(dual: Dual, start: Point, tol: float, refute: Refute, warm: bool) -
         if share < 1:
             point = _ascend(dual.flattened(share), point, _STAGE_TOLERANCE, refute).point
             continuation.add(share, torch.cat(point.scalings))
-    return _ascend(dual, point, tol, refute)
+    return _ascend(dual, point, tol, refute, _WARM_ERROR if warm else 1.0)
 
 
 def _steepness(dual: Dual) -> float:
@@ -50,10 +51,11 @@ def _steepness(dual: Dual) -> float:
     return max(spread(-moves), 4 * spread(-nodes), crowding)
 
 
-def _ascend(dual: Dual, start: Point, tol: float, refute: Refute) -> Ascent:
+def _ascend(dual: Dual, start: Point, tol: float, refute: Refute, error: float = 1.0) -> Ascent:
+    """`error` is a guess at that of the start."""
     here, anchor, best = dual.evaluate(start, tol / 10), start, None
     radius, reach = 1.0, max(100.0, _steepness(dual))
-    error, record, idle, arcs = 1.0, math.inf, 0, 0
+    record, idle, arcs = math.inf, 0, 0
     while True:
         leak = _LEAK * min(1.0, max(error, tol))
         model = Model(dual, here, dual.trace(here, leak, arcs), dual.terms)
@@ -70,7 +72,9 @@ def _ascend(dual: Dual, start: Point, tol: float, refute: Refute) -> Ascent:
             anchor = here.point
         dual.progress.iterated(error)
 
-        step = model.step(radius, _STEP_ACCURACY)
+        # One more exact step is cheaper than two, if it can be the last.
+        enough = 0.7 * tol / error
+        step = model.step(radius, enough if _LAST_ACCURACY < enough < 0.5 else _STEP_ACCURACY)
         # Close to the top, what a step gains is lost in the leak and the rounding of the value.
         noise = 1e-14 * here.size + 1e-3 * leak * min(error, 1.0)
         here, factor = _search(dual, here, model, step, noise, tol)

@@ -15,6 +15,7 @@ from torch_gsbog.exact.methods import optimal_policy
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.exact.warm_start import starting_point
 from torch_gsbog.metrics import total_variation
+from torch_gsbog.ops.native import threads_to_kernels
 from torch_gsbog.problem import Problem
 
 
@@ -52,7 +53,7 @@ def solve(
     tol = as_number("tol", tol, positive=True)
     effort = Progress(tol, as_count("max_iterations", max_iterations), progress)
     problem.leaves.require_unchanged("the Problem was made", "Make the Problem again.")
-    with torch.no_grad(), closing(effort):
+    with torch.no_grad(), closing(effort), threads_to_kernels():
         point = None if start is None else starting_point(problem, start)
         policy, _, point, error, _ = solution = optimal_policy(problem, effort, point)
         rounding = _rounding(problem, torch.cat(point.scalings))

@@ -13,6 +13,7 @@ from torch_gsbog.costs import Cost, CostFunction
 from torch_gsbog.costs.base import Setting
 from torch_gsbog.costs.linear import LinearCost
 from torch_gsbog.memory import require_memory
+from torch_gsbog.ops.native import threads_to_kernels
 from torch_gsbog.ops.segments import segment_sum
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import rates as reference
@@ -120,7 +121,7 @@ class Problem:
         )
         self.horizon = as_number("horizon", horizon, positive=True)
         self.costs = as_costs(costs)
-        with naming_the_graph(data):
+        with naming_the_graph(data), threads_to_kernels():
             self.capacity = _checked_capacity(data)
             self.durations = None if durations is None else as_durations(data, durations)
             self._state(source, target, steps, rates)
