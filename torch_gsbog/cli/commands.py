@@ -47,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "gsbog",
         description="Route mass over a graph with a generalized Schrödinger bridge.",
-        epilog="A first run: gsbog fit roads.csv --supply depots.csv",
+        epilog="A first run: gsbog plan roads.csv --supply depots.csv",
     )
     parser.add_argument("--version", action="version", version=version("torch_gsbog"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -53,6 +53,20 @@ STATING: Options = {
     "edge_cost": (float, "Charge each hop this many times its cost in the file, or else its time."),
     "capacity": (bool, "Keep the flow over each edge in each step within its capacity."),
 }
+PLANNING: Options = {
+    "source": (Masses, f"Where goods are, if not as in the files: {MASS_FORMS}."),
+    "target": (Masses, "Where they are wanted, in the same forms."),
+    "spread": (
+        float | str,
+        "How many percent more than the cheapest the plan may cost, to use more routes.",
+    ),
+    "deadline": (
+        float | str,
+        "Make a timetable in which all has arrived by then: a number in the unit of the travel "
+        "times, or a time such as 4h. A capacity then holds for each period.",
+    ),
+    "period": (float | str, "The length of a period; by default it divides all travel times."),
+}
 # One config serves both solvers. These are the options of `solve`, with their like in `fit`.
 SOLVE_OPTIONS = {"tol": "--model.tol", "max_iterations": "--trainer.max_steps"}
 TRAINER_DEFAULTS = {
@@ -109,13 +123,17 @@ def add_problem_options(parser: Parser) -> None:
 
 def add_result_options(parser: Parser) -> None:
     """What `claim_folder` and `write_results` take."""
-    text = "The folder for the results; by default, a new outputs/run_N."
-    parser.add_argument("--out", type=str | None, help=text)
+    _add_folder_options(parser)
     parser.add_argument("--paths", type=int, default=1000, help="How many paths to write.")
-    text = "The format of the tables. Only xlsx stops a spreadsheet from reading 007 as 7."
-    parser.add_argument("--tables", type=Literal["csv", "tsv", "xlsx"], default="csv", help=text)
     parser.add_argument("--wandb", type=str | None, help="Also log to this W&B project.")
     add_json_option(parser)
+
+
+def _add_folder_options(parser: Parser) -> None:
+    text = "The folder for the results; by default, a new outputs/run_N."
+    parser.add_argument("--out", type=str | None, help=text)
+    text = "The format of the tables. Only xlsx stops a spreadsheet from reading 007 as 7."
+    parser.add_argument("--tables", type=Literal["csv", "tsv", "xlsx"], default="csv", help=text)
 
 
 def add_json_option(parser: Parser) -> None:
@@ -136,6 +154,16 @@ def _command(module: str) -> Callable[[Callable[[Parser], None]], None]:
         COMMANDS[declare.__name__] = Command(module, declare)
 
     return register
+
+
+@_command("plan")
+def plan(parser: Parser) -> None:
+    """Find the cheapest plan for supplies and demands, or the traffic that trips make."""
+    parser.add_config_option()
+    add_file_options(parser)
+    add_options(parser.add_argument_group("Plan"), PLANNING)
+    _add_folder_options(parser)
+    add_json_option(parser)
 
 
 @_command("fit")

@@ -37,13 +37,13 @@ _TABLES = ("paths", "flows", "coupling")
 _MOST_COUPLING_MOVES = 10**9
 
 
-def claim_folder(options: Namespace) -> Path:
+def claim_folder(options: Namespace, tables: tuple[str, ...] = _TABLES) -> Path:
     """Make the folder for the results, and fail now if they could not be written there."""
-    as_count("--paths", options.paths, least=0)
+    as_count("--paths", options.get("paths", 0), least=0)
     if options.out is None:
         return _new_folder()
     folder = Path(options.out).expanduser()
-    written = {(folder / f"{name}.{options.tables}").resolve() for name in _TABLES}
+    written = {(folder / f"{name}.{options.tables}").resolve() for name in tables}
     for name in ("graph", "supply", "nodes"):
         given = Path(options[name]).resolve() if options.get(name) else None
         if given in written:

@@ -37,10 +37,10 @@ def terminals(
             f"{given['graph']} does not say where mass starts and ends. "
             "Pass a table with --supply, or name nodes with --source and --target."
         )
-    supply, supply_has_amounts = _read("source", stated["source"], data)
+    supply, supply_has_amounts = named_masses("source", stated["source"], data)
     if stated["target"] is None:
         return supply, None
-    demand, demand_has_amounts = _read("target", stated["target"], data)
+    demand, demand_has_amounts = named_masses("target", stated["target"], data)
     if not demand_has_amounts:
         return supply, demand * supply.sum()
     if not supply_has_amounts:
@@ -92,7 +92,7 @@ def _by_destination(data: Data) -> tuple[Tensor, Tensor]:
     return source, target
 
 
-def _read(end: str, masses: Masses, data: Data) -> tuple[Tensor, bool]:
+def named_masses(end: str, masses: Masses, data: Data) -> tuple[Tensor, bool]:
     """The mass at each node, and whether amounts were stated. Bare names get shares of 1."""
     names = {str(name) for name in node_names(data)}
     text = str(masses)

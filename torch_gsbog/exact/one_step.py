@@ -22,7 +22,8 @@ from torch_gsbog.ops.walk import Walk
 # A source with d moves gives the curvature d² entries.
 _MOST_ENTRIES_PER_MOVE = 8
 _STEEP, _STAGE_TOLERANCE = 30.0, 1e-4
-_FIRST_RADIUS, _LARGEST_RADIUS = 1e3, 1e9
+# No scaling moves much further than this in one iteration.
+_RADIUS = 1e6
 # Iterations without a hundredth off the error before giving up.
 _PATIENCE = 100
 _BACKTRACKS = 60
@@ -72,7 +73,7 @@ class _Step:
     ) -> tuple[np.ndarray, float]:
         """Damped Newton steps, with this share of the log weights."""
         log_choice = self._normalised(share * self.log_kernel + scaling[self._target])[0]
-        best, radius, idle = (scaling, math.inf), _FIRST_RADIUS, 0
+        best, idle = (scaling, math.inf), 0
         choice, shortfall = self._outcome(log_choice)
         while True:
             error = 0.5 * float(np.abs(shortfall).sum())
@@ -81,9 +82,11 @@ class _Step:
             if not error > tol or idle > _PATIENCE or progress.exhausted:
                 return best
             progress.iterated(error)
-            # With this on the diagonal, no scaling moves much further than the radius.
-            damping = (np.abs(shortfall) + 0.2 * error / len(shortfall)) / radius
-            step = self._laplacian.solve(self._couplings(choice), damping, shortfall)
+            # A move that is unlikely by a factor e^z has no curvature until a step of z wakes it.
+            # This much in its place, as of a barrier, keeps a step from overshooting it.
+            wary = np.minimum(0.3, np.abs(shortfall).max() / self._mass) / (1 - log_choice) ** 2
+            damping = (np.abs(shortfall) + 0.2 * error / len(shortfall)) / _RADIUS
+            step = self._laplacian.solve(self._couplings(choice + wary), damping, shortfall)
             slope, length = shortfall @ step, 1.0
             for _ in range(_BACKTRACKS):
                 trial, log_total = self._normalised(log_choice + length * step[self._target])
@@ -95,7 +98,6 @@ class _Step:
                     break
                 length *= 0.5
             scaling, log_choice = scaling + length * step, trial
-            radius = min(max(radius * (4 if length == 1 else max(length, 0.1)), 1), _LARGEST_RADIUS)
 
     def _largest(self, values: np.ndarray) -> np.ndarray:
         largest = np.full(len(self.supply), -np.inf)
