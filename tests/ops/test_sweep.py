@@ -143,3 +143,13 @@ def test_opcheck(swept):
     torch.library.opcheck(ops.sweep, (list(walk), span, arrival, table.clone(), 1, 0, walk.steps))
     torch.library.opcheck(ops.trace, (list(walk), table, source, 1e-6, 0))
     torch.library.opcheck(ops.propagate, (list(chain), chain.mass.clone(), True))
+
+
+@pytest.mark.parametrize("targets", [[], [5, 70, 5]])
+def test_both_searches_find_one_span(targets, timed):
+    walk = timed(rough_walk(1.0, nodes=3000, steps=9))
+    ends = torch.tensor([0, 33]), torch.tensor(targets, dtype=torch.long)
+    with native.scatter_kernels():
+        expected = Span.between(walk, *ends)
+    assert all(map(torch.equal, Span.between(walk, *ends), expected))
+    assert expected.earliest.unique().numel() > 5

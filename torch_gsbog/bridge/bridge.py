@@ -32,6 +32,7 @@ from torch_gsbog.costs import Cost, UsageCost
 from torch_gsbog.duality.multipliers import Charges
 from torch_gsbog.memory import require_memory
 from torch_gsbog.metrics import sampled_metrics
+from torch_gsbog.ops.native import threads_to_kernels
 from torch_gsbog.ops.policy import WindowedPolicy, each_step
 from torch_gsbog.problem import Problem
 from torch_gsbog.problem.leaves import refuse_gradient
@@ -304,7 +305,8 @@ class Bridge:
 
     @cached_property
     def _summary(self) -> Summary:
-        return summarise(self.problem, self._policy)
+        with threads_to_kernels(self.problem.num_edges):
+            return summarise(self.problem, self._policy)
 
     @cached_property
     def _multipliers(self) -> list[Charges]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_gsbog.bridge.push import commodity_policies
 from torch_gsbog.checks import as_count
 from torch_gsbog.memory import require_memory
+from torch_gsbog.ops.native import threads_to_kernels
 from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.ops.random import resolve_seed
 from torch_gsbog.ops.rollout import draw_nodes, rollout
@@ -26,8 +27,14 @@ def sample(
     seed, count = resolve_seed(seed), as_count("particles", particles, least=0)
     size = (32 if with_slots else 8) * count * (problem.steps + 1)
     require_memory(f"Sampling {count} paths", size, "Sample fewer at a time.")
+    with threads_to_kernels():
+        return _sample(problem, commodity_policies(policy), count, seed, with_slots)
+
+
+def _sample(
+    problem: Problem, policies: list[WindowedPolicy], count: int, seed: int, with_slots: bool
+) -> Sample:
     start = draw_nodes(problem.source.detach().flatten(), count, seed)
-    policies = commodity_policies(policy)
     if len(policies) == 1:
         return Sample(*rollout(policies[0], start, seed, with_slots), torch.zeros_like(start))
     commodity, start = start // problem.num_nodes, start % problem.num_nodes

@@ -135,7 +135,7 @@ class _Tie(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.no_grad(), threads_to_kernels():
+        with torch.no_grad(), threads_to_kernels(max(x.numel() for x in ctx.inputs)):
             slopes = ctx.slopes(outer.detach(), ctx.needs_input_grad[2:])
         return (
             None,

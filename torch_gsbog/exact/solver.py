@@ -53,7 +53,7 @@ def solve(
     tol = as_number("tol", tol, positive=True)
     effort = Progress(tol, as_count("max_iterations", max_iterations), progress)
     problem.leaves.require_unchanged("the Problem was made", "Make the Problem again.")
-    with torch.no_grad(), closing(effort), threads_to_kernels():
+    with torch.no_grad(), closing(effort), threads_to_kernels(problem.num_edges):
         point = None if start is None else starting_point(problem, start)
         policy, _, point, error, _ = solution = optimal_policy(problem, effort, point)
         rounding = _rounding(problem, torch.cat(point.scalings))

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_gsbog.learn.multipliers import Charger, Multipliers
 from torch_gsbog.learn.prior.columns import Prior
 from torch_gsbog.learn.scalings import Scalings, first_scalings, prior_kernel
+from torch_gsbog.ops.native import kernel_threads
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import FactoredPotential
 from torch_gsbog.ops.push import Population, push
@@ -121,7 +122,7 @@ class Direction:
 
 def in_both_directions(work: Callable[[int], Result], threaded: bool) -> tuple[Result, Result]:
     """`work(0)` and `work(1)`. The kernels release the interpreter lock, so two threads pay."""
-    if not threaded or torch.get_num_threads() == 1:
+    if not threaded or kernel_threads() == 1:
         return work(0), work(1)
     with ThreadPoolExecutor(1) as pool:
         second = pool.submit(work, 1)

@@ -21,6 +21,7 @@ from torch import Tensor
 
 _OUT_OF_MEMORY = 1
 _HUGE_PAGE = 2**21
+_LONG_OPERATION = 2**22
 _scatter_only = os.environ.get("GSBOG_KERNELS") == "scatter"
 _lent = ContextVar("lent", default=1)
 
@@ -84,14 +85,15 @@ def kernel_threads() -> int:
 
 
 @contextmanager
-def threads_to_kernels() -> Iterator[None]:
-    """Run torch on one thread inside this block or function, and the kernels on all.
+def threads_to_kernels(size: float = 0) -> Iterator[None]:
+    """Run torch on one thread inside this block, and the kernels on all.
 
     Torch's threads meet at a barrier after each short operation, and spin there. With one more
-    process on their cores, that is several times slower than one thread.
+    process on their cores, that is several times slower than one thread. Only where tensors have a
+    `size` of millions are the operations long enough, and torch then keeps its threads.
     """
     count = torch.get_num_threads()
-    if count == 1 or not available("sweep", torch.device("cpu")):
+    if count == 1 or size > _LONG_OPERATION or not available("sweep", torch.device("cpu")):
         yield
         return
     token = _lent.set(count)
@@ -101,6 +103,17 @@ def threads_to_kernels() -> Iterator[None]:
     finally:
         torch.set_num_threads(count)
         _lent.reset(token)
+
+
+@contextmanager
+def threads_to_torch(size: float) -> Iterator[None]:
+    """Undo `threads_to_kernels` inside this block, if its work has a `size` of millions."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(kernel_threads() if size > _LONG_OPERATION else before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def custom_op(name: str, mutates_args: tuple[str, ...] = ()) -> Callable[..., Any]:

@@ -47,18 +47,36 @@ class Span(NamedTuple):
     @classmethod
     def between(cls, walk: Walk, sources: Tensor, targets: Tensor) -> "Span":
         """For paths from `sources` to `targets`, or to anywhere if there are none."""
-        slots = walk.durations().double(), walk.head, walk.ptr
-        graph = csr_array(tuple(part.numpy(force=True) for part in slots), (walk.num_nodes,) * 2)
-
-        def distance(graph: csr_array, nodes: Tensor) -> Tensor:
-            found = dijkstra(graph, indices=nodes.tolist(), min_only=True, limit=walk.steps)
-            return torch.from_numpy(found.clip(max=walk.steps + 1)).to(walk.head)
-
-        latest = walk.steps - distance(graph.T, targets) if len(targets) else cls.whole(walk).latest
-        return cls(distance(graph, sources), latest)
+        search = _search if native.available("span", walk.device) else _search_in_scipy
+        earliest, left = search(walk, sources, targets)
+        return cls(earliest, walk.steps - left if len(targets) else cls.whole(walk).latest)
 
     def reverse(self, steps: int) -> "Span":
         return Span(steps - self.latest, steps - self.earliest)
+
+
+def _search(walk: Walk, sources: Tensor, targets: Tensor) -> list[Tensor]:
+    """The fewest steps from the sources and to the targets, or steps + 1 if that is fewer."""
+    ends, found = [], [walk.head.new_empty(walk.num_nodes) for _ in range(2)]
+    for nodes in (sources, targets):
+        if len(nodes) and not 0 <= int(nodes.min()) <= int(nodes.max()) < walk.num_nodes:
+            raise ValueError(f"The ends must be nodes 0 to {walk.num_nodes - 1}.")
+        ends += [native.address(nodes, torch.int64, -1), len(nodes)]
+    outputs = (native.address(distance, torch.int32, -1) for distance in found)
+    native.call(
+        "span", native.common_device(*walk, sources, targets), WalkView(walk), *ends, *outputs
+    )
+    return found
+
+
+def _search_in_scipy(walk: Walk, sources: Tensor, targets: Tensor) -> list[Tensor]:
+    slots = walk.durations().double(), walk.head, walk.ptr
+    graph = csr_array(tuple(part.numpy(force=True) for part in slots), (walk.num_nodes,) * 2)
+    found = (
+        dijkstra(way, indices=nodes.numpy(force=True), min_only=True, limit=walk.steps)
+        for way, nodes in ((graph, sources), (graph.T, targets))
+    )
+    return [torch.from_numpy(steps.clip(max=walk.steps + 1)).to(walk.head) for steps in found]
 
 
 def sweep_columns(

@@ -121,7 +121,7 @@ class Problem:
         )
         self.horizon = as_number("horizon", horizon, positive=True)
         self.costs = as_costs(costs)
-        with naming_the_graph(data), threads_to_kernels():
+        with naming_the_graph(data), threads_to_kernels(self.num_edges):
             self.capacity = _checked_capacity(data)
             self.durations = None if durations is None else as_durations(data, durations)
             self._state(source, target, steps, rates)

@@ -23,6 +23,7 @@ from torch_gsbog.learn.rollouts import Rollouts
 from torch_gsbog.learn.run import Run
 from torch_gsbog.learn.sizes import Sizes, default_sizes
 from torch_gsbog.learn.training import Batches, Output, Training
+from torch_gsbog.ops.native import threads_to_kernels
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
@@ -107,7 +108,10 @@ class GSBoG(Scheduled):
                 nothing is written to disk.
         """
         self._started, self._loaded = None, False
-        train(self, require_problem(problem), trainer_options)
+        # The user's own layers may be large enough to keep torch's threads busy.
+        is_own = self._user_layers or self.potential is not None
+        with threads_to_kernels(torch.inf if is_own else require_problem(problem).num_edges):
+            train(self, require_problem(problem), trainer_options)
         spawned = self._run.problem is not problem
         if spawned:
             self._move_to(problem)

@@ -19,6 +19,7 @@ from torch_gsbog.memory import require_memory
 from torch_gsbog.ops.continuous.generator import Generator
 from torch_gsbog.ops.continuous.jumps import Stretch, Timed
 from torch_gsbog.ops.continuous.uniformisation import Uniformised
+from torch_gsbog.ops.native import threads_to_torch
 
 # The shortest interval has this many ticks, or forced jumps, at most. Its series is then exact.
 _TICKS, _TERMS = 1 / 16, 8
@@ -105,7 +106,8 @@ class _Power(NamedTuple):
     killed: Tensor | None  # 1 less the row sums, for as long as the scale is 1
 
     def squared(self) -> "_Power":
-        matrix, killed = (self.matrix @ self.matrix).div_(_UNIT), self.killed
+        with threads_to_torch(len(self.matrix) ** 3 / 32):
+            matrix, killed = (self.matrix @ self.matrix).div_(_UNIT), self.killed
         if killed is not None:
             killed = killed + self.matrix @ killed / _UNIT
             total = (matrix.sum(1) / _UNIT + killed).where(killed > -1, 1.0)

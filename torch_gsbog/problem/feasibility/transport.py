@@ -23,6 +23,7 @@ _FIRST_WAYPOINTS = 12
 # Limits that keep the test within a few seconds and about a gigabyte.
 _MOST_ARCS = 2**24
 _MOST_WORDS = 2**25
+_MOST_SUBSET_TERMS = 2**16
 
 
 class Shortfall(NamedTuple):
@@ -54,6 +55,8 @@ class Transport:
             return rest.shortfall(steps, most_arcs) if doubt.any() else None
         ends = self.may_end if self.target is None else self.target > 0
         if self.target is not None and starts.sum() <= _WORD:
+            if self._every_subset_is_served(np.flatnonzero(starts), np.flatnonzero(ends), steps):
+                return None
             together = np.zeros(len(starts), dtype=np.int64)
             return self._route(np.flatnonzero(starts), together, 0, steps, most_arcs)
 
@@ -87,6 +90,19 @@ class Transport:
         graph = csr_array((ever, passages.head, passages.ptr), (passages.num_nodes,) * 2, copy=True)
         graph.eliminate_zeros()
         return connected_components(graph, directed=False)[1].astype(np.int64)
+
+    def _every_subset_is_served(self, starts: np.ndarray, ends: np.ndarray, steps: int) -> bool:
+        """Hall's condition itself, where that is quicker than a maximum flow. False if not."""
+        assert self.target is not None
+        if len(ends) << len(starts) > _MOST_SUBSET_TERMS:
+            return False
+        marks, bits = np.zeros((1, len(self.source)), dtype=np.int64), 1 << np.arange(len(starts))
+        marks[0, starts] = bits
+        reach = self.passages.spread(marks, 0, steps)[0, ends] * self.may_end[ends]
+        subsets = np.arange(1, 2 * bits[-1])[:, None]
+        given = (subsets & bits != 0) @ self.source[starts]
+        taken = (subsets & reach != 0) @ self.target[ends]
+        return bool(reach.all() and taken.all() and (given - taken).max() <= self.tolerance)
 
     def _may_all_stay(self) -> bool:
         if np.abs(self.source - self.target).sum() > 2 * self.tolerance:
