@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-PARTS = "sampling", "reading", "start_up", "page", "exact", "exact_scale", "learning", "scalability"
+PARTS = (
+    "sampling",
+    "reading",
+    "start_up",
+    "page",
+    "exact",
+    "exact_scale",
+    "learning",
+    "family",
+    "scalability",
+)
 
 if __name__ == "__main__":
     # A process each, so that none inherits another's memory or warm caches.

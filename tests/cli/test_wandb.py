@@ -77,9 +77,18 @@ def test_a_trial_of_the_sweep_records_all_that_the_dashboard_shows(gsbog, folder
     spec = workspace._to_model().model_dump_json()
     panels = [panel for section in workspace.sections for panel in section.panels]
     curves = [key for panel in panels for key in getattr(panel, "y", ())]
-    assert len(curves) == 11
-    assert set(curves) <= set(run.last)
+    assert len(curves) == 13
+    assert set(curves) - set(run.last) == {"gap", "val_gap"}  # those of a family
     assert all(key in spec for key in (*curves, "flow_map", "paths", "td_weight"))
+
+
+def test_a_family_shows_its_held_out_gap_and_a_prediction(gsbog, folder):
+    family = "--two_way", "--congestion=30", "--random_depots=10", "--trainer.val_check_interval=1"
+    printed = json.loads(gsbog("fit", *FILES, *family, *SHORT, "--wandb=roads", "--json").out)
+    run = read_run(folder / "plan")
+    held_out = [row["val_gap"] for row in run.history if "val_gap" in row]
+    assert len(held_out) == 3 and held_out[-1] == pytest.approx(printed["val_gap"])
+    assert {"gap", "report/gap", "flow_map.path"} <= set(run.last)
 
 
 def test_an_exact_bridge_is_recorded_too(gsbog, folder):

@@ -14,12 +14,11 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from torch_gsbog import plot
 from torch_gsbog.bridge import Report
-from torch_gsbog.bridge.storage_file import read_archive
+from torch_gsbog.cli.family import build_datamodule, print_figures, require_checkpoint, write_model
 from torch_gsbog.cli.options import SOLVE_OPTIONS, TRAINER_DEFAULTS, add_training_options
 from torch_gsbog.cli.parser import Parser, say
-from torch_gsbog.cli.problems import build_problem
 from torch_gsbog.cli.results import claim_folder, print_report, write_results
-from torch_gsbog.learn import GSBoG, ProblemDataModule
+from torch_gsbog.learn import GSBoG
 from torch_gsbog.learn.lightning.progress import ProgressLine
 from torch_gsbog.learn.lightning.trainer import _quietly
 from torch_gsbog.tracking import LogBridge, loggers
@@ -46,8 +45,10 @@ def fit(args: list[str]) -> None:
     )
     with redirect_stdout(sys.stderr), _quietly():
         report = cli.train()
-    if report is not None:
+    if isinstance(report, Report):
         print_report(report, cli.config.json)
+    elif report is not None:
+        print_figures(report, cli.config.json)
     if cli.trainer.interrupted:
         raise KeyboardInterrupt
 
@@ -77,12 +78,13 @@ class _FitCLI(LightningCLI):
         with redirect_stdout(sys.stderr), _quietly():
             self.config_init = options = self.parser.instantiate(self.config)
             if options.ckpt_path:
-                _require_checkpoint(options.ckpt_path)
+                wanted = "logs/version_N/checkpoints/last.ckpt of an earlier run"
+                require_checkpoint("--ckpt_path", options.ckpt_path, wanted)
             if options.trainer.logger is False:
                 # The config would lie among the results, where it might replace the user's own.
                 self.save_config_callback = None
             self.model = options.model
-            self.datamodule = ProblemDataModule(build_problem(options))
+            self.datamodule = build_datamodule(options)
             # Under DDP each rank runs the command, and only the first writes.
             self.folder = rank_zero_only(claim_folder, default=Path())(options)
             callbacks = self._callbacks()
@@ -93,8 +95,8 @@ class _FitCLI(LightningCLI):
                 default_root_dir=options.trainer.default_root_dir or self.folder,
             )
 
-    def train(self) -> Report | None:
-        """Train, and write the best bridge so far even after Ctrl-C, SIGTERM or an error."""
+    def train(self) -> Report | dict[str, float] | None:
+        """Train, and write the results so far even after Ctrl-C, SIGTERM or an error."""
         trainer, report = self.trainer, None
         try:
             for logger in trainer.loggers:
@@ -109,13 +111,18 @@ class _FitCLI(LightningCLI):
             except Exception:
                 if trainer.global_step and trainer.is_global_zero:
                     with suppress(Exception):  # the first error is the one to tell
-                        write_results(self.model.bridge(), self.folder, self.config)
+                        self._write()
                 raise
             if trainer.is_global_zero:
-                report = write_results(self.model.bridge(), self.folder, self.config)
+                report = self._write()
         finally:
             self._close_logs(failed=report is None)
         return report
+
+    def _write(self) -> Report | dict[str, float]:
+        if self.model._is_shared:
+            return write_model(self.trainer, self.folder)
+        return write_results(self.model.bridge(), self.folder, self.config)
 
     def _loggers(self) -> list[Logger]:
         """CSV first, so that the config and the checkpoints lie beside it."""
@@ -167,18 +174,6 @@ class _FitCLI(LightningCLI):
 
 class _SecondCheckpoint(ModelCheckpoint):
     """Lightning files a callback's state under its class, and refuses two that look alike."""
-
-
-def _require_checkpoint(path: str) -> None:
-    try:
-        is_checkpoint = "state_dict" in read_archive(path)
-    except (ValueError, TypeError, RuntimeError):
-        is_checkpoint = False
-    if not is_checkpoint:
-        raise ValueError(
-            f"--ckpt_path is {path}, which is not a whole checkpoint. "
-            "Pass the logs/version_N/checkpoints/last.ckpt of an earlier run."
-        )
 
 
 def _as_list(value: Any) -> list[Any]:

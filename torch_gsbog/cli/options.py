@@ -67,6 +67,15 @@ PLANNING: Options = {
     ),
     "period": (float | str, "The length of a period; by default it divides all travel times."),
 }
+FAMILY: Options = {
+    "random_depots": (
+        int,
+        "Train on this many problems like the one stated, with its sources and targets moved "
+        "at random.",
+    ),
+    "held_out": (int, "How many problems to validate on; by default a tenth, and at most 20."),
+    "batch_size": (int, "How many problems make one step on each rank; by default, 1."),
+}
 # One config serves both solvers. These are the options of `solve`, with their like in `fit`.
 SOLVE_OPTIONS = {"tol": "--model.tol", "max_iterations": "--trainer.max_steps"}
 TRAINER_DEFAULTS = {
@@ -143,6 +152,10 @@ def add_json_option(parser: Parser) -> None:
 def add_training_options(parser: Parser) -> None:
     """The options of `fit`, but for those that LightningCLI adds itself."""
     add_problem_options(parser)
+    group = parser.add_argument_group("A family of problems, for `gsbog predict`")
+    text = "In place of a problem: the class_path of a dataset of them, or of a function for one."
+    parser.add_class_option(group, "family", "torch.utils.data.Dataset", text)
+    add_options(group, FAMILY)
     add_result_options(parser)
     parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
     for key in SOLVE_OPTIONS:
@@ -184,7 +197,22 @@ def solve(parser: Parser) -> None:
     text = "A bound on the terminal total variation, and on the errors of prices and capacities."
     parser.add_argument("--tol", type=float, default=1e-6, help=text)
     parser.add_argument("--max_iterations", type=int, default=1000, help="When to give up.")
-    for key in ("model", "trainer", "ckpt_path"):
+    for key in ("model", "trainer", "ckpt_path", *FAMILY):
+        parser.add_argument(f"--{key}", type=Any, default=SUPPRESS, help=SUPPRESS)
+
+
+@_command("family")
+def predict(parser: Parser) -> None:
+    """Answer a new problem with a model that `fit` trained on a family."""
+    parser.add_argument("checkpoint", type=str, help="The model.ckpt that `fit` wrote.")
+    _add_config_and_seed(parser, "A seed for a problem that is drawn at random.")
+    add_problem_options(parser)
+    add_result_options(parser)
+    text = "Stop once the objective is proven to be within this share of the optimum."
+    parser.add_argument("--gap", type=float, default=0.03, help=text)
+    text = "The layers of your own that the model was trained with, if any."
+    parser.add_class_option(parser, "network", "torch.nn.Module", text)
+    for key in ("model", "trainer", "ckpt_path", *FAMILY, *SOLVE_OPTIONS):
         parser.add_argument(f"--{key}", type=Any, default=SUPPRESS, help=SUPPRESS)
 
 

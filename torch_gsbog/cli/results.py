@@ -79,6 +79,23 @@ def write_results(bridge: Bridge, folder: Path, options: Namespace) -> Report:
     return report
 
 
+def log_to_wandb(
+    bridge: Bridge, folder: Path, project: str | None, options: dict[str, Any]
+) -> None:
+    if not project:
+        return
+    # These import Lightning, which nothing else here needs.
+    from torch_gsbog.tracking import log_bridge, loggers
+    from torch_gsbog.tracking.failures import wandb_may_fail
+
+    for logger in loggers(folder, project)[1:]:
+        with wandb_may_fail(logger):
+            logger.log_hyperparams(options)
+            log_bridge(logger, bridge)
+        with wandb_may_fail(logger):
+            logger.experiment.finish()
+
+
 def print_report(report: Report, as_json: bool) -> None:
     if as_json:
         print(_as_json(report))

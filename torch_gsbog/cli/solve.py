@@ -2,16 +2,13 @@
 
 import sys
 from contextlib import redirect_stdout
-from pathlib import Path
-from typing import Any
 
 from torch_geometric import seed_everything
 
 from torch_gsbog import exact
-from torch_gsbog.bridge import Bridge
 from torch_gsbog.cli.options import parser_of
 from torch_gsbog.cli.problems import build_problem
-from torch_gsbog.cli.results import claim_folder, print_report, write_results
+from torch_gsbog.cli.results import claim_folder, log_to_wandb, print_report, write_results
 from torch_gsbog.errors import ConvergenceError
 
 
@@ -34,19 +31,5 @@ def solve(args: list[str]) -> None:
             kept = f"The best bridge so far is in {folder / 'unconverged.pt'}."
             raise ConvergenceError(f"{error} {kept}") from error
         report = write_results(bridge, folder, config)
-        if config.wandb:
-            _log(bridge, folder, config.wandb, parser.plain(config))
+        log_to_wandb(bridge, folder, config.wandb, parser.plain(config))
     print_report(report, config.json)
-
-
-def _log(bridge: Bridge, folder: Path, project: str, options: dict[str, Any]) -> None:
-    # These import Lightning, which nothing else here needs.
-    from torch_gsbog.tracking import log_bridge, loggers
-    from torch_gsbog.tracking.failures import wandb_may_fail
-
-    for logger in loggers(folder, project)[1:]:
-        with wandb_may_fail(logger):
-            logger.log_hyperparams(options)
-            log_bridge(logger, bridge)
-        with wandb_may_fail(logger):
-            logger.experiment.finish()

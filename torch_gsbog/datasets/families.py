@@ -98,7 +98,7 @@ def random_depots(
     A choice that no policy could serve is drawn again.
 
     Args:
-        graph: A graph, or a problem whose graph, steps, horizon, rates, costs and total are kept.
+        graph: A graph, or a problem of which all but the ends is kept.
         count: The number of problems.
         depots: The number of nodes with supply.
         shops: The number of nodes with demand.
@@ -110,7 +110,8 @@ def random_depots(
     """
     total = 1.0
     if isinstance(graph, Problem):
-        kept = {name: getattr(graph, name) for name in ("steps", "horizon", "costs")}
+        names = "steps", "horizon", "costs", "durations", "continuous"
+        kept = {name: getattr(graph, name) for name in names}
         kept["rates"] = graph.rate.detach()
         graph, total, options = graph.data, graph.total, kept | options
     draw = partial(_with_random_ends, checked_graph(graph), depots, shops, total, options)

@@ -15,12 +15,14 @@ _PANELS = {
     "td_loss": "TD loss",
     "terminal_tv": "terminal TV",
     "objective": "objective",
+    "gap": "gap in training",
+    "val_gap": "held-out gap",
 }
 _COLOUR = "#8c2981"
 
 
 def training(log: FilePath) -> Figure:
-    """The two losses, the terminal TV and the objective, against the training step.
+    """The two losses, the terminal TV and the objective, or a family's gaps, by training step.
 
     Args:
         log: A `metrics.csv` of Lightning's `CSVLogger`, or the folder that holds it.

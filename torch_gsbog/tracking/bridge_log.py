@@ -15,6 +15,7 @@ from torch_gsbog.bridge import Bridge
 from torch_gsbog.bridge.storage import save
 from torch_gsbog.io.write_csv import path_table
 from torch_gsbog.learn import GSBoG
+from torch_gsbog.learn.lightning.data import is_family
 from torch_gsbog.problem.checks import as_count
 from torch_gsbog.tracking.failures import wandb_may_fail
 
@@ -44,7 +45,8 @@ def log_bridge(logger: WandbLogger, bridge: Bridge, paths: int = 100) -> None:
 class LogBridge(Callback):
     """Call `log_bridge` on the trainer's `WandbLogger` when training ends or is interrupted.
 
-    Without such a logger it does nothing, and an error from W&B is only a warning.
+    Without such a logger it does nothing, and an error from W&B is only a warning. Of a
+    family it logs the prediction for the first held-out problem.
 
     Args:
         every_n_epochs: Also log the report of the best bridge so far this often, which gives a
@@ -59,7 +61,12 @@ class LogBridge(Callback):
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
         # Not at an epoch's end: callbacks run there before the module has scored that epoch.
         epoch = trainer.current_epoch
-        if self.every_n_epochs and epoch and epoch % self.every_n_epochs == 0:
+        if (
+            self.every_n_epochs
+            and epoch
+            and epoch % self.every_n_epochs == 0
+            and not _on_family(trainer)
+        ):
             for logger in _wandb_loggers(trainer):
                 with wandb_may_fail(logger):
                     logger.log_metrics(_figures(cast(GSBoG, module).bridge()), trainer.global_step)
@@ -67,12 +74,22 @@ class LogBridge(Callback):
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         for logger in _wandb_loggers(trainer):
             with wandb_may_fail(logger):
-                log_bridge(logger, cast(GSBoG, module).bridge(), self.paths)
+                log_bridge(logger, _final_bridge(trainer, cast(GSBoG, module)), self.paths)
 
     def on_exception(self, trainer: Trainer, module: LightningModule, error: BaseException) -> None:
         # Lightning answers SIGTERM with a SystemExit.
         if isinstance(error, KeyboardInterrupt | SystemExit) and trainer.global_step:
             self.on_fit_end(trainer, module)
+
+
+def _on_family(trainer: Trainer) -> bool:
+    return is_family(getattr(cast(Any, trainer).datamodule, "problem", None))
+
+
+def _final_bridge(trainer: Trainer, model: GSBoG) -> Bridge:
+    if not _on_family(trainer):
+        return model.bridge()
+    return model.predict(cast(Any, trainer).datamodule.val_dataloader().dataset[0])
 
 
 def _wandb_loggers(trainer: Trainer) -> list[WandbLogger]:

@@ -6,8 +6,9 @@ _CURVES = {
     "Losses": ("loss", "ipf_loss", "td_loss", "path_loss"),
     "Quality": ("terminal_tv", "objective", "estimated_gap", "report/gap"),
     "Congestion": ("peak_occupancy", "report/mean_congestion", "report/max_load"),
+    "Family": ("gap", "val_gap"),
 }
-_LOGARITHMIC = ("td_loss", "terminal_tv")
+_LOGARITHMIC = ("td_loss", "terminal_tv", "gap", "val_gap")
 
 
 def dashboard(entity: str, project: str) -> Any:

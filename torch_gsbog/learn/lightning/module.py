@@ -1,5 +1,7 @@
 """`GSBoG`: the paper's method as a Lightning module."""
 
+import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,8 +13,9 @@ from torch_gsbog.checks import as_count, as_number
 from torch_gsbog.learn import distributed
 from torch_gsbog.learn.commodities import copies
 from torch_gsbog.learn.continuous import euler_scheme
-from torch_gsbog.learn.lightning.data import require_problem
-from torch_gsbog.learn.lightning.scheduled import Scheduled
+from torch_gsbog.learn.family.costs import require_priceable
+from torch_gsbog.learn.lightning.amortised import Amortised
+from torch_gsbog.learn.lightning.data import as_family, is_family, require_problem
 from torch_gsbog.learn.lightning.trainer import require_supported, train
 from torch_gsbog.learn.losses import all_three, ipf_loss, path_loss, td_loss
 from torch_gsbog.learn.potential import protocol
@@ -28,16 +31,20 @@ from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
 _LOSSES = "ipf_loss", "td_loss", "path_loss"
+_FOR_PARTICLES = "particles", "prior", "ipf_weight", "td_weight", "path_weight"
 # Below this many nodes, finding the visited part costs more than running on all of them.
 _LOCAL_FROM = 2**14
 
 
-class GSBoG(Scheduled):
+class GSBoG(Amortised):
     """Learns a bridge's forward and backward potentials from particles.
 
     Call `fit(problem)`. Or fit it on a `ProblemDataModule` under a `Trainer` of your own, and then
     call `bridge()`. It stops by itself once it has converged. The arguments that default to None
     are chosen from the problem.
+
+    Fitted on a family of problems, it trains one shared network instead, and `predict` then
+    answers problems that it has never seen.
 
     Args:
         network: PyG layers, called as `network(x, edge_index)`, in place of the built-in ones.
@@ -102,11 +109,15 @@ class GSBoG(Scheduled):
     def fit(self, problem: Problem, **trainer_options: Any) -> Bridge:
         """Train afresh until converged, and return the bridge. Ctrl-C returns the best so far.
 
+        A model that was trained on a family starts from what it knows, and keeps its weights.
+
         Args:
             problem: What to solve.
             trainer_options: Passed to the `Trainer`, and `ckpt_path` to its `fit`. By default
                 nothing is written to disk.
         """
+        if self._is_shared:
+            return self._fit_shared(require_problem(problem), trainer_options)
         self._started, self._loaded = None, False
         # The user's own layers may be large enough to keep torch's threads busy.
         is_own = self._user_layers or self.potential is not None
@@ -124,15 +135,37 @@ class GSBoG(Scheduled):
 
         Training can go on.
         """
-        return self._run.calibrated().bridge
+        return self._tuned_bridge() if self._is_shared else self._run.calibrated().bridge
 
     def setup(self, stage: str) -> None:
         require_supported(self.trainer)
+        if stage != "fit":
+            return
         datamodule = getattr(self.trainer, "datamodule", None)
-        self._prepare(require_problem(getattr(datamodule, "problem", None)))
+        problem = getattr(datamodule, "problem", None)
+        validation = getattr(datamodule, "validation", None)
+        if is_family(problem):
+            for name, given in {"problem": problem, "validation": validation or problem}.items():
+                family = as_family(name, given)
+                for one in family if isinstance(family, list | tuple) else [family[0]]:
+                    require_priceable(one)
+            self._require_shareable()
+            self._share()
+        elif self._is_shared:
+            self._judge(require_problem(problem))
+        elif validation is not None:
+            raise ValueError(
+                "validation is for a family. Pass a list of problems, or leave it out."
+            )
+        else:
+            self._prepare(require_problem(problem))
+        if validation is None:
+            self._skip_validation()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """One iteration of Algorithm 1, with both potentials moved by one optimiser step."""
+        if self._is_shared:
+            return self._shared_step(batch)
         training, schedule = self._run.training, self._run.schedule
 
         # Lines 4 and 6: forward rollouts from the source, and backward ones from the target.
@@ -168,6 +201,17 @@ class GSBoG(Scheduled):
             "path_loss": path * path_loss(rollouts),
         }
 
+    def _require_shareable(self) -> None:
+        if self.potential is not None or type(self).loss_terms is not GSBoG.loss_terms:
+            raise ValueError(
+                "A potential or loss_terms of your own works on the particles of one problem. For "
+                "a family, leave it out. Layers of your own go in as network."
+            )
+        defaults = inspect.signature(GSBoG).parameters
+        given = {name: self.hparams.get(name, defaults[name].default) for name in _FOR_PARTICLES}
+        if unused := [name for name, value in given.items() if value != defaults[name].default]:
+            warnings.warn(f"Training on a family has no use for {', '.join(unused)}.", stacklevel=2)
+
     def _losses(
         self, batches: Batches, potentials: Output
     ) -> tuple[Tensor, dict[str, Tensor], Tensor]:
@@ -193,7 +237,7 @@ class GSBoG(Scheduled):
         training = Training(problem, neighbours, sizes, self._prior, walk)
         if self.potential is None:
             x, width = node_features(problem.data, training.count), sum(training.widths)
-            self.network: PyramidNetwork | UserNetwork = (
+            self.network = (
                 UserNetwork(self._user_layers[0], neighbours, x, width)
                 if self._user_layers
                 else PyramidNetwork(neighbours, x, width, sizes.hops)

@@ -10,6 +10,8 @@ _FIGURES = {
     "objective": "objective {:.4g}",
     "terminal_tv": "terminal TV {:.2g}",
     "estimated_gap": "gap ≈ {:.2g}",
+    "gap": "gap {:.2%}",
+    "val_gap": "held-out gap {:.2%}",
 }
 
 

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from torch_gsbog.learn.lightning.optimiser import RowAdam, clip_gradients
 from torch_gsbog.learn.lightning.resumable import Resumable
 from torch_gsbog.learn.potential.network import PyramidNetwork, UserNetwork
+from torch_gsbog.learn.schedule import Schedule
 
 # Weights that all nodes share move this much more slowly than a node's own embedding.
-_SHARED_RATE = 0.03
+SHARED_RATE = 0.03
 # In a potential of (time, node) they have the work of the time embedding to do as well.
 _POTENTIAL_RATE = 0.2
 
@@ -33,7 +34,7 @@ class Scheduled(Resumable):
         """The schedule's factor holds for this step only, so a scheduler's rates stay its own."""
         rates = [(group, group["lr"]) for group in optimizer.param_groups]
         for group, rate in rates:
-            group["lr"] = rate * self._run.schedule.lr_factor
+            group["lr"] = rate * self._schedule.lr_factor
         try:
             super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
         finally:
@@ -54,16 +55,21 @@ class Scheduled(Resumable):
         trainer = self.trainer
         may_stop = trainer.global_step >= (trainer.min_steps or 0)
         may_stop &= trainer.current_epoch >= (trainer.min_epochs or 0)
-        if not (self._run.schedule.finished and may_stop):
+        if not (self._schedule.finished and may_stop):
             return None
         trainer.should_stop = True
-        self.log_dict(self._run.history.figures, prog_bar=True)
+        if self._started is not None:
+            self.log_dict(self._run.history.figures, prog_bar=True)
         return -1
 
     def on_fit_end(self) -> None:
         # Unlike `on_train_end`, this is reached even if the trainer's limits allow no step.
         if self.global_rank == 0:
             self._run.warn_unless_converged()
+
+    @property
+    def _schedule(self) -> Schedule:
+        return self._run.schedule
 
     def _before_judging(self) -> None:
         """Bring the run's tables up to date, if iterations leave some of them out."""
@@ -89,6 +95,6 @@ def _embeddings(module: nn.Module) -> tuple[set[int], float]:
     """The ids of the weights that have a row for each node, and the others' share of the rate."""
     network = getattr(module, "network", None)
     if isinstance(network, PyramidNetwork | UserNetwork):
-        return {id(table) for table in network.embeddings}, _SHARED_RATE
+        return {id(table) for table in network.embeddings}, SHARED_RATE
     layers = [layer for layer in module.modules() if isinstance(layer, nn.Embedding)]
     return {id(layer.weight) for layer in layers}, _POTENTIAL_RATE

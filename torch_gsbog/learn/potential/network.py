@@ -1,5 +1,6 @@
 """The potential networks: they give each node its coefficients, for both directions at once."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -102,11 +103,11 @@ class UserNetwork(nn.Module):
         self.register_buffer("features", x, persistent=False)
         edge_index = torch.from_numpy(edges[:, edges[0] != edges[1]]).long()
         self.register_buffer("edge_index", edge_index, persistent=False)
-        wanted = _input_width(network) or _EMBEDDING_WIDTH
+        wanted = input_width(network) or _EMBEDDING_WIDTH
         self.embeddings = nn.ParameterList([_EMBEDDING_SCALE * torch.randn(nodes, wanted)])
         self.encoder = None if x is None else nn.Linear(x.size(1), wanted, bias=False)
-        with torch.no_grad():
-            self.readout = _zero_linear(self._probe().size(1), width)
+        self.to(next(network.parameters(), edge_index).device)
+        self.readout = _zero_linear(probe(self._hidden, self.embeddings[0]).size(1), width)
 
     def forward(self, nodes: Tensor | None = None) -> Tensor:
         """How far the layers reach is unknown, so they always run on the whole graph."""
@@ -119,21 +120,22 @@ class UserNetwork(nn.Module):
             x if self.encoder is None else x + self.encoder(self.features), self.edge_index
         )
 
-    def _probe(self) -> Tensor:
-        """One pass, which also gives lazy layers their shapes."""
-        self.to(next(self.network.parameters(), self.edge_index).device)
-        shape = list(self.embeddings[0].shape)
-        remedy = f"network(x, edge_index) must turn x of shape {shape} into [{shape[0]}, channels]."
-        try:
-            hidden = self._hidden()
-        except (RuntimeError, TypeError) as error:
-            raise ValueError(f"The network failed ({error}). {remedy}") from error
-        if not isinstance(hidden, Tensor) or hidden.dim() != 2 or len(hidden) != shape[0]:
-            raise ValueError(f"The network returned {getattr(hidden, 'shape', hidden)}. {remedy}")
-        return hidden
+
+def probe(layers: Callable[[], Any], x: Tensor) -> Tensor:
+    """One pass of a user's layers on `x`, which also gives lazy ones their shapes."""
+    shape = list(x.shape)
+    remedy = f"network(x, edge_index) must turn x of shape {shape} into [{shape[0]}, channels]."
+    try:
+        with torch.no_grad():
+            hidden = layers()
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"The network failed ({error}). {remedy}") from error
+    if not isinstance(hidden, Tensor) or hidden.dim() != 2 or len(hidden) != shape[0]:
+        raise ValueError(f"The network returned {getattr(hidden, 'shape', hidden)}. {remedy}")
+    return hidden
 
 
-def _input_width(network: nn.Module) -> int | None:
+def input_width(network: nn.Module) -> int | None:
     """What the first layer that states its input takes; None if it is lazy."""
     for layer in network.modules():
         width = getattr(layer, "in_channels", getattr(layer, "in_features", None))
