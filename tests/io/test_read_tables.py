@@ -2,6 +2,7 @@ import csv
 import gzip
 import io
 import math
+from itertools import pairwise
 
 import pytest
 from hypothesis import given, settings
@@ -89,6 +90,16 @@ def test_long_names_that_differ_at_the_end_stay_apart(tmp_path, length):
     names = ["ö" * length + end for end in "ab"]
     text = "from,to\n" + "a,b\n" * 200 + ",".join(names)
     assert read_graph(write(tmp_path, text)).node_id == ["a", "b", *names]
+
+
+@pytest.mark.parametrize(
+    "ids", [[3, 0, 10, 2], [9876543210123, 5, 10**18 - 1, 70], [10**19, 1, 2, 3]]
+)
+def test_numbered_nodes_keep_their_numbers(tmp_path, ids):
+    edges = list(pairwise(map(str, [*ids, ids[0]])))
+    data = read_graph(write(tmp_path, "from,to\n" + "\n".join(map(",".join, edges))))
+    assert named_edges(data) == edges
+    assert data.node_id == list(map(str, sorted(ids) if max(ids) < 10**18 else ids))
 
 
 def test_names_stay_apart_even_if_their_hashes_collide(tmp_path, monkeypatch):

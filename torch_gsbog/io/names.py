@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 from torch_geometric.data import Data
 
-from torch_gsbog.io.tables.cells import are_distinct
+from torch_gsbog.io.tables.cells import are_distinct, whole_numbers
 from torch_gsbog.io.tables.table import Table
 from torch_gsbog.problem.graph import node_names
 
@@ -24,6 +24,8 @@ def read_ends(table: Table) -> tuple[np.ndarray, list[str]]:
     columns = table.column("from"), table.column("to")
     for role, column in zip(("from", "to"), columns, strict=True):
         table.take(role, column)
+    if (numbers := whole_numbers([table.cells[at] for at in columns])) is not None:
+        return _in_order(numbers)
     ends, names = table.texts(*columns)
     if table.nodes:
         position = {name: at for at, name in enumerate(table.nodes)}
@@ -42,14 +44,8 @@ def read_ends(table: Table) -> tuple[np.ndarray, list[str]]:
         _warn_of_near_twins(table, ends, names, joined)
     elif max(map(len, names)) <= 18:
         # With names 0 to N − 1, each name is then its index.
-        numbers = np.fromiter(map(int, names), np.int64)
-        # Names made anew lie in memory in their order, which is faster than moving the old ones.
-        anew = joined.isascii() and not padded
-        order = np.argsort(numbers, kind=None if anew else "stable")
-        ranks = np.empty(len(names), np.int32)
-        ranks[order] = np.arange(len(names))
-        names = list(map(str, numbers[order].tolist())) if anew else [names[at] for at in order]
-        ends = ranks[ends]
+        order = np.argsort(np.fromiter(map(int, names), np.int64), kind="stable")
+        return np.argsort(order)[ends], np.array(names, dtype=object)[order].tolist()
     return ends.astype(np.int64), names
 
 
@@ -83,6 +79,19 @@ class NodeFinder:
         like = like or difflib.get_close_matches(typed[:100], names, n=1)
         hint = f"Did you mean {names[like[0]]!r}?" if like else "Correct it, or remove the row."
         table.refuse(column, strangers, f"The graph has no such node. {hint}")
+
+
+def _in_order(numbers: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Numbered nodes need no text until the end, and few enough of them no sort."""
+    if (largest := int(numbers.max())) > 4 * numbers.size:
+        ids, ends = np.unique(numbers, return_inverse=True)
+        return ends.reshape(numbers.shape), list(map(str, ids.tolist()))
+    used = np.zeros(largest + 1, bool)
+    used[numbers] = True
+    places = np.cumsum(used, dtype=np.int32) - 1
+    for block in np.array_split(numbers.ravel(), 1 + numbers.size // 2**16):
+        block[:] = places.take(block)
+    return numbers, list(map(str, np.flatnonzero(used).tolist()))
 
 
 def _plain(name: str) -> str:

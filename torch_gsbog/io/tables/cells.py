@@ -46,6 +46,25 @@ def factorize_texts(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
     return np.array([place[text] for text in texts])[codes], list(place)
 
 
+def whole_numbers(columns: list[np.ndarray]) -> np.ndarray | None:
+    """[columns, rows], if every cell is packed, and is a number as `str` would write it."""
+    if any(cells.dtype.kind != "S" for cells in columns):
+        return None
+    numbers = np.zeros((len(columns), len(columns[0])), np.int64)
+    for cells, values in zip(columns, numbers, strict=True):
+        for start in range(0, len(cells), _BLOCK):
+            block, value = cells[start : start + _BLOCK], values[start : start + _BLOCK]
+            letters = block.view(np.uint8).reshape(len(block), -1).T.copy()
+            used, digits = letters != 0, letters - np.uint8(ord("0"))
+            padded = (digits[0] == 0) & used[1]
+            if (used & (digits > 9)).any() or padded.any() or used[18:].any() or not used[0].all():
+                return None
+            for place in np.flatnonzero(used.any(axis=1)):
+                value *= 1 + np.uint8(9) * used[place]
+                value += digits[place] * used[place]
+    return numbers
+
+
 def are_distinct(texts: list[str]) -> bool:
     hashes = np.sort(np.fromiter(map(hash, texts), np.int64, len(texts)))
     return bool((hashes[1:] != hashes[:-1]).all()) or len(set(texts)) == len(texts)

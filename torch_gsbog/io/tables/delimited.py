@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cache
-from io import BytesIO
+from io import BytesIO, RawIOBase
 from itertools import islice, product
 from typing import Any
 
@@ -47,9 +47,8 @@ def read_delimited(
         return None
     separator, header, start = layout
     document.warn_if_guessed()
-    body = document.text[start:]
-    grid = _Grid(document, separator, body)
-    decimal = _plain_decimal(body, separator, options.decimal)
+    grid = _Grid(document, separator, start)
+    decimal = _plain_decimal(memoryview(document.text)[start:], separator, options.decimal)
     cells = grid.columns(header, decimal)
 
     blank = np.stack([is_blank(column) for column in cells])
@@ -95,9 +94,9 @@ def _number_rows(table: Table) -> None:
 class _Grid:
     """The rows under the header. pandas parses them; `csv` finds a row's line for a message."""
 
-    def __init__(self, document: Document, separator: str, body: bytes) -> None:
-        self._document, self._separator, self._body = document, separator, body
-        self.first_line = document.line_at(len(document.text) - len(body))
+    def __init__(self, document: Document, separator: str, start: int) -> None:
+        self._document, self._separator, self._start = document, separator, start
+        self.first_line = document.line_at(start)
 
     def line(self, row: int) -> int:
         return next(islice(self._walk(), row, None))[0]
@@ -126,7 +125,7 @@ class _Grid:
 
     def _name_sizes(self, columns: list[int]) -> list[int]:
         """The bytes to try for each name: a little more than the first rows need, then the most."""
-        top = _top_rows(self._body, self._separator)
+        top = _top_rows(self._document.text[self._start : self._start + 2**20], self._separator)
         needed = [len(row[at].encode()) for row in top for at in columns if at < len(row)]
         likely = (max(needed, default=0) + 9) // 8 * 8
         return sorted({min(likely, _LONGEST_PACKED_NAME), _LONGEST_PACKED_NAME})
@@ -136,7 +135,7 @@ class _Grid:
     ) -> list[np.ndarray]:
         import pandas
 
-        rows = self._body.count(b"\n") + 1
+        rows = self._document.text.count(b"\n", self._start) + 1
         require_memory(
             f"{self._document.path}: {rows:,} rows of {width:,} cells",
             rows * (width * _BYTES_PER_CELL + _NAME_COPIES * name_size),
@@ -149,7 +148,7 @@ class _Grid:
         in_blocks = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
         with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):
             frame = pandas.read_csv(
-                BytesIO(first + self._body),
+                _Prefixed(first, self._document.text, self._start),
                 sep=r"\s+" if self._separator == " " else self._separator,
                 header=None,
                 dtype=types,
@@ -164,7 +163,7 @@ class _Grid:
 
     def _walk(self, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
         """Each row's first line and its cells."""
-        rows = _reader(self._body, self._separator, strict)
+        rows = _reader(self._document.text[self._start :], self._separator, strict)
         line = self.first_line
         try:
             for cells in rows:
@@ -173,6 +172,20 @@ class _Grid:
         except csv.Error:
             cause = "a quote opens in this row and does not close where a cell ends. Close it."
             raise self._document.error(cause, line) from None
+
+
+class _Prefixed(RawIOBase):
+    """A line, and then a text from `start` on, without a copy of that text."""
+
+    def __init__(self, line: bytes, text: bytes, start: int) -> None:
+        self._parts = BytesIO(line), BytesIO(text)
+        self._parts[1].seek(start)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._parts[0].readinto(buffer) or self._parts[1].readinto(buffer)
 
 
 def _reader(text: bytes, separator: str, strict: bool = False) -> Any:
@@ -243,7 +256,7 @@ def lacks_header(document: Document, cause: str) -> ValueError:
     return document.error(f"{shown(line)} {cause}", document.line_at(start) + row)
 
 
-def _plain_decimal(body: bytes, separator: str, stated: str | None) -> str | None:
+def _plain_decimal(body: memoryview, separator: str, stated: str | None) -> str | None:
     """The decimal mark, if the numbers hold no other mark and so can be parsed in bulk."""
     mark = stated or ("," if separator == ";" else ".")
     if mark == separator:
