@@ -52,7 +52,7 @@ def main(chosen: str = "") -> None:
             write_arcs(path, heading, line, ARCS)
             ours = timed(lambda: read_graph(path).num_edges, repeats=3, warm_up=False)
             assert ours.result == ARCS
-            theirs = timed(lambda peer=peer: len(peer(path)), repeats=3, warm_up=False)
+            theirs = timed(lambda peer=peer: len(peer(path)), repeats=1, warm_up=False)
             verdict = "met" if ours.median <= TARGET_SECONDS else "MISSED"
             ratios = [f"{ours.median / other.median:.1f}×" for other in (theirs, tenth)]
             rows.append([name, ours, verdict, theirs, *ratios])

@@ -355,3 +355,20 @@ def test_an_amount_that_is_not_used_is_said(read, tmp_path):
 def test_a_matrix_without_names_is_numbered(read, text):
     with pytest.warns(UserWarning, match="numbered from 1"):
         assert dict(arcs(read(text))) == {"12": 4, "13": 9, "21": 5, "23": 3, "31": 8, "32": 2}
+
+
+def test_a_matrix_may_spell_a_place_otherwise_down_than_across(read):
+    expected = [("ab", 1), ("ba", 2)]
+    assert arcs(read(",a,b / A,0,1 / B,2,0")) == expected
+    with pytest.warns(UserWarning, match="'Cx' has only a row, and 'C' only a column"):
+        read(",A,B,C / A,0,1,1 / B,1,0,1 / Cx,1,1,0")
+    with pytest.raises(ValueError, match="line 3: 'cost' is '#DIV/0!'"):
+        read(",A,B / A,0,1 / B,#DIV/0!,0")
+
+
+def test_a_last_row_of_totals_is_left_out_but_a_node_of_that_name_is_not(read, tmp_path):
+    data = read("from,to,km / A,B,1.5 / B,Total,2 / Total,,3.5")
+    assert arcs(data) == [("AB", 1.5), ("BTotal", 2)] and "holds totals" in describe(data)
+    for last, supply in (("Total,9,9", [9, -9, 0]), ("Total,,4", [9, -9, -4])):
+        depots = write(tmp_path, f"node,supply,demand\nA,9,\nB,,9\n{last}")
+        assert read("from,to / A,B / B,Total", supply=depots).supply.tolist() == supply

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.io.files import named_edges, write
 from torch_gsbog import Problem
 from torch_gsbog.io import read_graph
-from torch_gsbog.io.tables import cells
+from torch_gsbog.io.tables import packed
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -103,7 +103,8 @@ def test_numbered_nodes_keep_their_numbers(tmp_path, ids):
 
 
 def test_names_stay_apart_even_if_their_hashes_collide(tmp_path, monkeypatch):
-    monkeypatch.setattr(cells, "_MIXER", cells._MIXER * 0)
+    monkeypatch.setattr(packed, "_MIXER", packed._MIXER * 0)
+    monkeypatch.setattr(packed, "_BLOCK", 3)
     assert named_edges(read_graph(write(tmp_path, ROADS))) == EDGES
 
 

@@ -3,12 +3,14 @@
 import difflib
 import re
 import unicodedata
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 from torch_geometric.data import Data
 
-from torch_gsbog.io.tables.cells import are_distinct, whole_numbers
+from torch_gsbog.io.tables.cells import may_repeat
+from torch_gsbog.io.tables.packed import whole_numbers
 from torch_gsbog.io.tables.table import Table
 from torch_gsbog.problem.graph import node_names
 
@@ -36,7 +38,7 @@ def read_ends(table: Table) -> tuple[np.ndarray, list[str]]:
         ends, names = _merge_spellings(table, ends, names)
         joined = "\n".join(names)
     padded = re.search(r"\n0\d", "\n" + joined)
-    if padded and (twins := _first_twins([name.lstrip("0") for name in names])):
+    if padded and (twins := _first_twins(names, lambda name: name.lstrip("0"))):
         table.description.notes.append(
             f"{names[twins[0]]!r} and {names[twins[1]]!r} are two nodes."
         )
@@ -46,7 +48,7 @@ def read_ends(table: Table) -> tuple[np.ndarray, list[str]]:
         # With names 0 to N − 1, each name is then its index.
         order = np.argsort(np.fromiter(map(int, names), np.int64), kind="stable")
         return np.argsort(order)[ends], np.array(names, dtype=object)[order].tolist()
-    return ends.astype(np.int64), names
+    return ends, names
 
 
 class NodeFinder:
@@ -94,6 +96,10 @@ def _in_order(numbers: np.ndarray) -> tuple[np.ndarray, list[str]]:
     return numbers, list(map(str, np.flatnonzero(used).tolist()))
 
 
+def _without_accents(name: str) -> str:
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", name.casefold()))
+
+
 def _plain(name: str) -> str:
     """A name without what programs do to it: 2.0 for 2, KÃ¶ln or a loose ¨ for Köln, odd spaces."""
     if not name.isascii():
@@ -122,11 +128,10 @@ def _merge_spellings(
 
 
 def _warn_of_near_twins(table: Table, ends: np.ndarray, names: list[str], joined: str) -> None:
-    keys, what = list(map(str.casefold, names)), "case"
-    if not joined.isascii() and are_distinct(keys):
-        keys = [re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", key)) for key in keys]
-        what = "accents"
-    if twins := _first_twins(keys):
+    twins, what = _first_twins(names, str.casefold), "case"
+    if not twins and not joined.isascii():
+        twins, what = _first_twins(names, _without_accents), "accents"
+    if twins:
         table.warn(
             f"{names[twins[1]]!r} and {names[twins[0]]!r} differ only in {what}, and are two "
             "nodes. If they are one, spell it one way.",
@@ -139,12 +144,12 @@ def _warn_of_near_twins(table: Table, ends: np.ndarray, names: list[str], joined
         )
 
 
-def _first_twins(keys: list[str]) -> tuple[int, int] | None:
-    if are_distinct(keys):
+def _first_twins(names: list[str], key: Callable[[str], str] = str) -> tuple[int, int] | None:
+    if not may_repeat(map(key, names)):
         return None
     first: dict[str, int] = {}
-    second = next(at for at, key in enumerate(keys) if first.setdefault(key, at) != at)
-    return first[keys[second]], second
+    pairs = ((first.setdefault(key(name), at), at) for at, name in enumerate(names))
+    return next((pair for pair in pairs if pair[0] != pair[1]), None)
 
 
 def _check(

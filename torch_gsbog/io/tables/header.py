@@ -209,8 +209,10 @@ def _matrix_header(rows: list[list[str]], kind: Kind) -> Header | None:
             numbered = down[0] == "0" and not all(map(str.isdecimal, across))
             plausible = _CORNER.fullmatch(labels[corner]) is not None and not numbered
         known = match_roles(across[:-1] if kind is Kind.MATRIX else across, _VALUES)
-        cells = (cell for row in body[:10] for cell in row[corner + 1 : len(labels)])
-        if plausible and not known and all(map(_may_be_an_entry, cells)):
+        cells = [cell for row in body[:10] for cell in row[corner + 1 : len(labels)]]
+        # In what is surely a matrix, a broken cell is to be blamed, and not the header.
+        broken = sum(not _may_be_an_entry(cell) for cell in cells)
+        if plausible and not known and broken <= (len(cells) // 4 if kind is Kind.MATRIX else 0):
             return Header(at, labels, {"rows": [corner]})
     return None
 

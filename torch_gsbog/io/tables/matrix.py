@@ -1,6 +1,7 @@
 """Distance matrices, transport tableaux and matrices of trips, unfolded into plain tables."""
 
 import re
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -36,6 +37,7 @@ class Matrix:
                 self._margins[role] = places.pop()
         self._down = [down[at] for at in self._rows]
         self._across = [labels[at] for at in self._columns]
+        self._match_spellings()
         self._square = {*self._down} == {*self._across}
         again = np.zeros(len(table), bool)
         again[self._rows] = True
@@ -48,6 +50,18 @@ class Matrix:
         zero = np.array([re.fullmatch(r"0+([.,:]0+)*", text) is not None for text in texts], bool)
         self._empty, self._zero = (one[codes].reshape(self._cells.shape) for one in (empty, zero))
         self._ones = {*texts[~(empty | zero)]} == {"1"}
+
+    def _match_spellings(self) -> None:
+        """A place that is spelt one way down and another way across would become two."""
+        down, across = {*self._down}, {*self._across}
+        lone = {_loosely(name): name for name in across - down}
+        if len(lone) == len(across - down) and {*map(_loosely, down - across)} == {*lone}:
+            self._down = [name if name in across else lone[_loosely(name)] for name in self._down]
+        elif len(down) == len(across) < 2 * len(down & across):
+            self.table.warn(
+                f"{min(down - across)!r} has only a row, and {min(across - down)!r} only a column. "
+                "If they are one place, spell it one way."
+            )
 
     def as_trips(self) -> Table:
         return self._unfolded(~self._empty, "trips")
@@ -138,3 +152,7 @@ class Matrix:
             cells=cells,
             place=lambda row: place(int(rows[row]) if row >= 0 else -1),
         )
+
+
+def _loosely(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()

@@ -16,6 +16,8 @@ from torch_gsbog.io.tables.numerals import parse_number
 from torch_gsbog.problem import units, vocabulary
 from torch_gsbog.problem.description import Description
 
+_TOTAL = re.compile(r"(?i)((grand )?totals?|sum):?")
+
 
 @dataclass(eq=False)
 class Table:
@@ -44,6 +46,9 @@ class Table:
     def __post_init__(self) -> None:
         name = self.document.path.name + ("" if self.sheet is None else f", sheet {self.sheet!r}")
         self.description = Description(name, ignored=[one for one in self.header.labels if one])
+        if not self.header.is_matrix and self._ends_in_totals():
+            self.cells = [cells[:-1] for cells in self.cells]
+            self.description.notes.append("Its last row holds totals, and is left out.")
 
     @property
     def title(self) -> str:
@@ -108,8 +113,7 @@ class Table:
 
     def texts(self, *columns: int) -> tuple[np.ndarray, list[str]]:
         """The distinct texts in the order that they appear, and each cell's, [columns, rows]."""
-        codes, texts = factorize_texts(np.stack([self.cells[at] for at in columns], axis=1).ravel())
-        return np.ascontiguousarray(codes.reshape(-1, len(columns)).T), texts
+        return factorize_texts([self.cells[at] for at in columns])
 
     def numbers(self, column: int, role: str = "") -> np.ndarray:
         """The column as float64, with NaN for blanks. A role admits lists and its own units."""
@@ -178,6 +182,17 @@ class Table:
             if name := vocabulary.attribute_name(label, reserved | found.keys()):
                 found[name] = numbers
         return found
+
+    def _ends_in_totals(self) -> bool:
+        """A node may be called Total too, but then its number is not the sum of the others."""
+        if len(self) < 3 or not any(_TOTAL.fullmatch(as_text(cells[-1])) for cells in self.cells):
+            return False
+        for at in {*range(len(self.cells))} - {*self.header.name_columns}:
+            with suppress(ValueError):
+                numbers = np.nan_to_num(self.numbers(at))
+                if numbers[-1] and np.isclose(numbers[-1], numbers[:-1].sum(), rtol=1e-3):
+                    return True
+        return False
 
     def _decimal_elsewhere(self, column: int) -> str | None:
         values = {**vocabulary.EDGE_VALUES, **vocabulary.NODE_VALUES}
