@@ -1,4 +1,4 @@
-// Pushes a marginal through one step of a policy.
+// Pushes a marginal through a policy: one step, or all of them with a tally of where it goes.
 #include <algorithm>
 
 #include "cpu/parallel.h"
@@ -8,50 +8,112 @@ using namespace gsbog;
 
 namespace {
 
-// Leaves Σ flow · log π of each node in `log_prob`.
-GSBOG_VECTORISED void split_mass(const Walk& walk, const Potential& potential, int64_t step,
-                                 const double* mass, int64_t begin, int64_t end, double* flow,
-                                 double* log_prob) {
-  std::fill(flow + walk.ptr[begin], flow + walk.ptr[end], 0.0);
-  std::fill(log_prob + begin, log_prob + end, 0.0);
-  std::vector<int32_t> occupied;
-  for (int64_t node = begin; node < end; ++node) {
-    if (mass[node] != 0) occupied.push_back(int32_t(node));
-  }
-  StepLaw step_law(walk, potential);
-  step_law.begin(step, occupied);
+// By slot. The sums and peaks may be null.
+struct Flows {
+  double *now, *sum, *peak;
+};
+
+// A thread's share of the occupied nodes.
+struct alignas(64) Share {
+  Share(const Walk& walk, const Potential& potential) : law(walk, potential) {}
+
+  StepLaw law;
+  std::vector<int32_t> nodes;
+  std::vector<double> log_prob;  // Σ flow · log π of each
+};
+
+GSBOG_VECTORISED void split_mass(const Walk& walk, int64_t step, const double* mass,
+                                 const Flows flows, Share& share) {
+  const std::vector<int32_t>& occupied = share.nodes;
+  share.law.begin(step, occupied);
+  share.log_prob.resize(occupied.size());
   for (size_t first = 0; first < occupied.size(); first += kBlock) {
-    const auto nodes = block_of(occupied, first);
-    const BlockLaw& law = step_law.weigh(nodes);
-    for (int j = 0; j < kBlock; ++j) {
-      const int64_t node = nodes[j], degree = walk.degree(node);
-      double* out = flow + walk.ptr[node];
-      for (int64_t i = 0; i < degree; ++i) out[i] = mass[node] * law.probability[i].at[j];
-      log_prob[node] = mass[node] * law.log_prob.at[j];
+    if (outgrows_cache(walk.slots)) share.law.prefetch(block_of(occupied, first + kBlock));
+    const BlockLaw& law = share.law.weigh(block_of(occupied, first));
+    for (size_t j = 0; j < std::min<size_t>(kBlock, occupied.size() - first); ++j) {
+      const int64_t node = occupied[first + j], begin = walk.ptr[node], end = walk.ptr[node + 1];
+      const double held = mass[node];
+      const Block* probability = law.probability.data();
+      for (int64_t slot = begin; slot < end; ++slot) {
+        const double flow = flows.now[slot] = held * probability++->at[j];
+        if (!flows.sum) continue;
+        flows.sum[slot] += flow;
+        flows.peak[slot] = flow > flows.peak[slot] ? flow : flows.peak[slot];
+      }
+      share.log_prob[first + j] = held * law.log_prob.at[j];
     }
   }
 }
+
+class Pusher {
+ public:
+  Pusher(const Walk& walk, const Potential& potential, int64_t threads)
+      : walk_(walk), shares_(std::clamp<int64_t>(walk.slots / 8192, 1, threads), {walk, potential}) {}
+
+  // Writes only the flows of the occupied nodes. `arrived` may be `mass` itself.
+  int push(int64_t step, const double* mass, Flows flows, double* arrived, double* log_prob) {
+    occupied_.clear();
+    for (int64_t node = 0; node < walk_.nodes; ++node) {
+      if (mass[node] != 0) occupied_.push_back(int32_t(node));
+    }
+    const auto split = [&](int64_t part, int64_t begin, int64_t end) {
+      shares_[part].nodes.assign(occupied_.begin() + begin, occupied_.begin() + end);
+      split_mass(walk_, step, mass, flows, shares_[part]);
+    };
+    if (const int status = in_parallel(occupied_.size(), shares_.size(), split)) return status;
+    // The sums run on one thread, so that they round alike at any thread count.
+    double total = 0;
+    for (const Share& share : shares_) {
+      for (double term : share.log_prob) total += term;
+    }
+    *log_prob += total;
+    std::fill_n(arrived, walk_.nodes, 0.0);
+    // Neighbouring nodes make one run of slots, whose loop is longer and so better predicted.
+    for (size_t i = 0; i < occupied_.size();) {
+      const int64_t begin = walk_.ptr[occupied_[i]];
+      while (++i < occupied_.size() && occupied_[i] == occupied_[i - 1] + 1) continue;
+      for (int64_t slot = begin, end = walk_.ptr[occupied_[i - 1] + 1]; slot < end; ++slot) {
+        if (slot + 32 < end) __builtin_prefetch(arrived + walk_.head[slot + 32]);
+        if (walk_.arrival(step, slot) == step + 1) arrived[walk_.head[slot]] += flows.now[slot];
+      }
+    }
+    return kOk;
+  }
+
+ private:
+  const Walk walk_;
+  std::vector<Share> shares_;
+  std::vector<int32_t> occupied_;
+};
 
 }  // namespace
 
 GSBOG_EXPORT int gsbog_advance(const Walk* walk, const Potential* potential, int64_t step,
                                const double* mass, double* arrived, double* flow, double* log_prob,
-                               int64_t threads) {
-  const int64_t parts = std::clamp<int64_t>(walk->slots / 8192, 1, threads);
-  const int status = in_parallel(walk->nodes, parts, [&](int64_t, int64_t begin, int64_t end) {
-    split_mass(*walk, *potential, step, mass, begin, end, flow, arrived);
-  });
-  if (status != kOk) return status;
-  // The sums run on one thread, so that they round alike at any thread count.
-  double total = 0;
-  for (int64_t node = 0; node < walk->nodes; ++node) total += arrived[node];
-  *log_prob = total;
-  std::fill(arrived, arrived + walk->nodes, 0.0);
-  for (int64_t node = 0; node < walk->nodes; ++node) {
-    if (mass[node] == 0) continue;
-    for (int64_t slot = walk->ptr[node]; slot < walk->ptr[node + 1]; ++slot) {
-      if (walk->arrival(step, slot) == step + 1) arrived[walk->head[slot]] += flow[slot];
+                               int64_t threads) try {
+  std::fill_n(flow, walk->slots, 0.0);
+  *log_prob = 0;
+  return Pusher(*walk, *potential, threads).push(step, mass, {flow, nullptr, nullptr}, arrived, log_prob);
+} catch (const std::bad_alloc&) {
+  return kOutOfMemory;
+}
+
+GSBOG_EXPORT int gsbog_tally(const Walk* walk, const Potential* potential, double* mass,
+                             double* mass_sum, double* mass_peak, double* flow, double* flow_sum,
+                             double* flow_peak, double* log_prob, int64_t threads) try {
+  Pusher pusher(*walk, *potential, threads);
+  *log_prob = 0;
+  for (int64_t step = 0; step < walk->steps; ++step) {
+    if (const int status = pusher.push(step, mass, {flow, flow_sum, flow_peak}, mass, log_prob)) {
+      return status;
+    }
+    for (int64_t node = 0; node < walk->nodes; ++node) {
+      if (mass[node] == 0) continue;
+      mass_sum[node] += mass[node];
+      mass_peak[node] = mass[node] > mass_peak[node] ? mass[node] : mass_peak[node];
     }
   }
   return kOk;
+} catch (const std::bad_alloc&) {
+  return kOutOfMemory;
 }

@@ -17,6 +17,9 @@
 
 namespace gsbog {
 
+// Beyond this, memory sets the pace of a pass over the moves.
+GSBOG_INLINE bool outgrows_cache(int64_t slots) { return slots > 1 << 18; }
+
 struct Task {
   void (*run)(const void* context, int64_t part);
   const void* context;

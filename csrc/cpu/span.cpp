@@ -17,11 +17,17 @@ void search(const Walk& walk, const int64_t* origins, int64_t count, int32_t* di
   std::fill_n(distance, walk.nodes, int32_t(walk.steps + 1));
   std::vector<std::vector<int32_t>> reached(1, {origins, origins + count});
   for (int32_t node : reached[0]) distance[node] = 0;
+  const bool far = outgrows_cache(walk.slots);
   for (size_t level = 0; level < reached.size(); ++level) {
     const std::vector<int32_t> nodes = std::move(reached[level]);
     for (size_t i = 0; i < nodes.size(); ++i) {
       if (i + 16 < nodes.size()) __builtin_prefetch(walk.ptr + nodes[i + 16]);
       if (i + 8 < nodes.size()) __builtin_prefetch(walk.head + walk.ptr[nodes[i + 8]]);
+      if (far && i + 4 < nodes.size()) {
+        for (int64_t slot = walk.ptr[nodes[i + 4]]; slot < walk.ptr[nodes[i + 4] + 1]; ++slot) {
+          __builtin_prefetch(distance + walk.head[slot]);
+        }
+      }
       if (size_t(distance[nodes[i]]) < level) continue;
       for (int64_t slot = walk.ptr[nodes[i]]; slot < walk.ptr[nodes[i] + 1]; ++slot) {
         const int64_t arrival = walk.arrival(level, slot);
@@ -42,6 +48,10 @@ void search_backwards(const Walk& walk, const int64_t* origins, int64_t count, i
   int32_t* const duration = walk.duration ? tail.get() + walk.slots : nullptr;
   for (int64_t node = 0; node < walk.nodes; ++node) {
     for (int64_t slot = walk.ptr[node]; slot < walk.ptr[node + 1]; ++slot) {
+      if (outgrows_cache(walk.slots) && slot + 32 < walk.slots) {
+        __builtin_prefetch(&ptr[walk.head[slot + 32] + 1]);
+        __builtin_prefetch(&tail[ptr[walk.head[slot + 16] + 1]]);
+      }
       const int64_t place = ptr[walk.head[slot] + 1]++;
       tail[place] = int32_t(node);
       if (duration) duration[place] = walk.duration[slot];

@@ -1,6 +1,7 @@
 // Which origins can be at which nodes after some steps, as torch_gsbog/ops/spread.py describes it.
 #include <algorithm>
 #include <map>
+#include <utility>
 #include <vector>
 
 #include "cpu/parallel.h"
@@ -68,6 +69,27 @@ struct Parcel {
   uint64_t marks;
 };
 
+// The step of a wide front. Its moves stream in, and each touches only one other place in memory.
+void spread_in_order(const Passages& passages, int64_t step, const Front& fresh, uint64_t* held,
+                     Front& next) {
+  uint64_t* const arriving = next.marks.data();
+  const int64_t slots = passages.ptr[passages.nodes];
+  const bool* const open = passages.open + (passages.rows > 1 ? step * slots : 0);
+  for (int64_t node = 0; node < passages.nodes; ++node) {
+    const uint64_t marks = fresh.marks[node];
+    for (int64_t slot = passages.ptr[node]; marks && slot < passages.ptr[node + 1]; ++slot) {
+      if (slot + 32 < slots) __builtin_prefetch(arriving + passages.head[slot + 32]);
+      arriving[passages.head[slot]] |= open[slot] ? marks : 0;
+    }
+  }
+  next.count = 0;
+  for (int64_t node = 0; node < passages.nodes; ++node) {
+    const uint64_t marks = std::exchange(arriving[node], 0) & ~held[node];
+    next.add(int32_t(node), marks);
+    held[node] |= marks;
+  }
+}
+
 // A mark that has met a node where it can wait can be wherever it gets to at all later steps too.
 // It is `held` there, and moves on only while `fresh`, as in a breadth-first search.
 // The other marks are `passing`, and have to move at every step.
@@ -99,7 +121,11 @@ void spread_word(const Passages& passages, int64_t steps, uint64_t* held) {
         send(node, false, marks);
       }
     }
-    for (int32_t node : fresh) send(node, true, fresh.marks[node]);
+    if (passages.duration || fresh.count < size / 8) {
+      for (int32_t node : fresh) send(node, true, fresh.marks[node]);
+    } else {
+      spread_in_order(passages, step, fresh, held, next_fresh);
+    }
     const auto due = under_way.extract(step);
     if (due) std::for_each(due.mapped().begin(), due.mapped().end(), deliver);
     const bool is_steady = next_fresh.count == 0 && next_passing.equals(passing);

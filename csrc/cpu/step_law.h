@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "cpu/node_list.h"
+#include "cpu/parallel.h"
 #include "exp_log.h"
 #include "policy.h"
 
@@ -45,6 +46,13 @@ class ArrivalValues {
     written_ = potential_.table            ? potential_.table + level * walk_.nodes
                : level == potential_.steps ? potential_.terminal
                                            : nullptr;
+    if (written_ && outgrows_cache(walk_.slots) && int64_t(nodes.size()) > walk_.nodes / 4) {
+      // A move then misses the cache once, and not twice.
+      values_.resize(walk_.nodes);
+      for (int64_t node = 0; node < walk_.nodes; ++node) values_[node] = written_[node] - cost_[node];
+      written_ = values_.data(), cost_ = nullptr;
+      return;
+    }
     if (written_) {
       // Neighbours tend to have nearby numbers, and the misses then overlap.
       for (int32_t node : nodes) __builtin_prefetch(written_ + node);
@@ -63,7 +71,12 @@ class ArrivalValues {
   }
 
   GSBOG_INLINE double operator()(int32_t node) const {
+    if (!cost_) return written_[node];
     return (written_ ? written_[node] : values_[heads_.places()[node]]) - cost_[node];
+  }
+
+  GSBOG_INLINE void prefetch(int32_t node) const {
+    if (written_) __builtin_prefetch(written_ + node);
   }
 
   GSBOG_INLINE double operator()(int64_t level, int32_t node) const {
@@ -125,6 +138,14 @@ class StepLaw {
   GSBOG_INLINE void begin(int64_t step, const std::vector<int32_t>& nodes) {
     step_ = step;
     values_.prepare(step + 1, nodes);
+  }
+
+  // For nodes in rising order. It asks for the moves of those between too, unless they are many.
+  GSBOG_INLINE void prefetch(const std::array<int32_t, kBlock>& nodes) const {
+    const int64_t begin = walk_.ptr[nodes[0]], end = walk_.ptr[nodes[kBlock - 1] + 1];
+    for (int64_t slot = begin; slot < std::min(end, begin + 16 * kBlock); ++slot) {
+      values_.prefetch(walk_.head[slot]);
+    }
   }
 
   // The nodes must be among those given to `begin`.

@@ -11,9 +11,6 @@
 
 namespace gsbog {
 
-// Beyond this, memory sets the pace of a sweep.
-GSBOG_INLINE bool outgrows_cache(int64_t slots) { return slots > 1 << 18; }
-
 // Consecutive nodes. They are visited by degree, so that the loops over their moves are predictable.
 struct Tile {
   static constexpr int64_t kSize = 256;

@@ -83,6 +83,16 @@ def test_a_policy_kept_as_checkpoints(monkeypatch):
     torch.testing.assert_close(bridge.rates(10), whole.rates(10))
 
 
+def test_a_report_that_sweeps_each_window_once_is_the_whole_tables(monkeypatch):
+    case = random_case(6, nodes=40, steps=11, costs=("node", "edge"))
+    whole = solve(as_problem(case), tol=1e-10).report()
+    monkeypatch.setattr(checkpoints, "MOST_TABLE_CELLS", 0)
+    found = solve(as_problem(case), tol=1e-10).report()
+    assert found.sampled == whole.sampled
+    for name in ("objective", "kl", "lower_bound", "mean_congestion", "peak_occupancy"):
+        assert getattr(found, name) == pytest.approx(getattr(whole, name), abs=1e-9)
+
+
 def step_matrix(case):
     rates = np.zeros((len(case.source),) * 2)
     np.add.at(rates, tuple(case.edge_index), case.rate)

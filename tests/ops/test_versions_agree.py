@@ -5,12 +5,15 @@ from contextlib import contextmanager
 import pytest
 import torch
 
+from benchmarks.instances import random_graph
 from torch_gsbog.ops import native
 from torch_gsbog.ops.advance import advance
 from torch_gsbog.ops.path_log_prob import path_log_prob
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import TablePotential
 from torch_gsbog.ops.rollout import rollout
+from torch_gsbog.ops.sweep import Span, sweep_table
+from torch_gsbog.ops.tally import Tally
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
@@ -106,3 +109,30 @@ def test_more_particles_or_steps_than_the_kernel_holds_at_once(policy, particles
 
 def test_more_particles_leave_the_first_ones_as_they_were(policy):
     assert results(policy, 1000)[0][0][:10].equal(results(policy, 10)[0][0])
+
+
+@pytest.mark.parametrize("timed", ["one step"], indirect=True)
+def test_a_tally_counts_what_single_steps_do(policy):
+    def tallied():
+        tally = Tally(policy.walk, (torch.arange(policy.walk.num_nodes) % 9 == 0).double())
+        tally.push(policy)
+        return {name: part for name, part in vars(tally).items() if not name.startswith("_")}
+
+    with native.scatter_kernels():
+        expected = tallied()
+    torch.testing.assert_close(tallied(), expected, rtol=1e-4, atol=1e-6)
+
+
+def test_a_graph_beyond_the_cache_gets_the_same_flows_and_span():
+    problem = random_graph(2**15, 2**18, steps=8).problem()
+    walk, ends = problem.walk, (problem.source.nonzero()[:, 0], problem.target.nonzero()[:, 0])
+
+    def found():
+        span = Span.between(walk, *ends)
+        table = sweep_table(walk, span, problem.target.log())
+        step = advance(Policy(walk, TablePotential(table)), 5, torch.ones_like(problem.source))
+        return *span, table, *step
+
+    with native.scatter_kernels():
+        expected = found()
+    torch.testing.assert_close(found(), expected)

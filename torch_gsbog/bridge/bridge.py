@@ -25,13 +25,15 @@ from torch_gsbog.bridge.push import (
 )
 from torch_gsbog.bridge.report import Report, build_report
 from torch_gsbog.bridge.results import REMEDY, Differentiate, Result, without_gradient
-from torch_gsbog.bridge.sampling import sample
-from torch_gsbog.bridge.summary import Summary, summarise
+from torch_gsbog.bridge.sampling import sample, sample_with_edges
+from torch_gsbog.bridge.summary import Summariser, Summary
 from torch_gsbog.checks import as_count
 from torch_gsbog.costs import Cost, UsageCost
+from torch_gsbog.duality.ends import Ends
 from torch_gsbog.duality.multipliers import Charges
 from torch_gsbog.memory import require_memory
 from torch_gsbog.metrics import sampled_metrics
+from torch_gsbog.ops.checkpoints import CheckpointedPolicy
 from torch_gsbog.ops.native import threads_to_kernels
 from torch_gsbog.ops.policy import WindowedPolicy, each_step
 from torch_gsbog.problem import Problem
@@ -94,19 +96,17 @@ class Bridge:
 
         One seed gives the same paths at any thread count. Without one, `torch.manual_seed` governs.
         """
-        return sample(self.problem, self._policy, particles, seed, with_slots=False).paths
+        return sample(self.problem, self._travelled, particles, seed, with_slots=False).paths
 
     def sample_with_edges(self, particles: int, seed: int | None = None) -> tuple[Tensor, Tensor]:
         """The paths of `sample`, and the edge entered at each step, or −1 if none is."""
-        paths, slots, _ = sample(self.problem, self._policy, particles, seed, with_slots=True)
-        moves = self.problem.walk.move[slots]
-        return paths, moves.masked_fill_(moves >= self.problem.num_edges, -1)
+        return sample_with_edges(self.problem, self._travelled, particles, seed)
 
     def sample_with_commodities(
         self, particles: int, seed: int | None = None
     ) -> tuple[Tensor, Tensor]:
         """The paths of `sample`, and the commodity of each."""
-        paths, _, commodity = sample(self.problem, self._policy, particles, seed, with_slots=False)
+        paths, _, commodity = sample(self.problem, self._travelled, particles, seed, False)
         return paths, commodity
 
     def simulate(self, particles: int, seed: int | None = None) -> Jumps:
@@ -284,13 +284,9 @@ class Bridge:
     def report(self, particles: int = 5000, seed: int | None = 0) -> Report:
         """The noise-free figures, and beside them the paper's, on this many sampled particles."""
         count = as_count("particles", particles)
-        paths, edges = (
-            (self.sample(count, seed), None)
-            if self.problem.continuous
-            else self.sample_with_edges(count, seed)
-        )
-        sampled = sampled_metrics(self.problem, paths, edges)
-        return build_report(self.problem, self._summary, self._dual_bound, sampled, self._hint)
+        with threads_to_kernels(self.problem.num_edges):
+            sampled = sampled_metrics(self.problem, *self._sample_for_report(count, seed))
+            return build_report(self.problem, self._summary, self._dual_bound, sampled, self._hint)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the bridge and its problem to one file, which `torch_gsbog.load` reads.
@@ -303,10 +299,32 @@ class Bridge:
     def __repr__(self) -> str:
         return f"Bridge({self.problem!r})"
 
+    def _sample_for_report(self, count: int, seed: int | None) -> tuple[Tensor, Tensor | None]:
+        if self.problem.continuous:
+            return self.sample(count, seed), None
+        if isinstance(self._policy, CheckpointedPolicy) and "_summary" not in vars(self):
+            summariser = Summariser(self.problem, self._travelled)
+            if summariser.is_steady:
+                found = sample_with_edges(self.problem, summariser, count, seed)
+                vars(self)["_summary"] = summariser.summary()
+                return found
+        return self.sample_with_edges(count, seed)
+
+    @cached_property
+    def _ends(self) -> list[Ends]:
+        return Ends.each(self.problem)
+
+    @property
+    def _travelled(self) -> WindowedPolicy:
+        """The policy, as far as mass from the source needs it."""
+        if isinstance(self._policy, CheckpointedPolicy):
+            return self._policy._replace(span=self._ends[0].span)
+        return self._policy
+
     @cached_property
     def _summary(self) -> Summary:
         with threads_to_kernels(self.problem.num_edges):
-            return summarise(self.problem, self._policy)
+            return Summariser(self.problem, self._travelled).summary()
 
     @cached_property
     def _multipliers(self) -> list[Charges]:
@@ -314,7 +332,7 @@ class Bridge:
 
     @cached_property
     def _dual_bound(self) -> float:
-        return dual_bound(self.problem, self._policy, self._multipliers, self._optimal)
+        return dual_bound(self.problem, self._ends, self._policy, self._multipliers, self._optimal)
 
     @cached_property
     def _hint(self) -> str | None:

@@ -47,11 +47,14 @@ def suggested_multipliers(
 
 @torch.no_grad()
 def dual_bound(
-    problem: Problem, policy: WindowedPolicy, multipliers: Sequence[Charges], optimal: bool
+    problem: Problem,
+    commodities: Sequence[Ends],
+    policy: WindowedPolicy,
+    multipliers: Sequence[Charges],
+    optimal: bool,
 ) -> float:
     """The user's own functions are held at the values that they take on the policy's marginals."""
     walk = _with_functions(problem, policy) if problem.terms.functions else problem.walk
-    commodities = Ends.each(problem)
     scalings = final_scalings(commodities, policy)
     return lower_bound(commodities, walk, problem.terms.convex, multipliers, scalings, not optimal)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.ops.advance import Transit, advance
+from torch_gsbog.ops.checkpoints import CheckpointedPolicy
 from torch_gsbog.ops.continuous.policy import ContinuousPolicy
 from torch_gsbog.ops.policy import Policy, WindowedPolicy, each_step
 from torch_gsbog.ops.walk import Walk
@@ -119,6 +120,8 @@ def final_potential(policy: WindowedPolicy, nodes: Tensor) -> Tensor:
     """Y of one commodity at the last level, with 0 for what is not finite."""
     if isinstance(policy, ContinuousPolicy):
         return policy.terminal[nodes].nan_to_num(0, 0, 0)
+    if isinstance(policy, CheckpointedPolicy):
+        return policy.checkpoints[-1, nodes].nan_to_num(0, 0, 0)
     *_, (_, window) = policy.windows(policy.walk.steps - 1)
     return window.potential.at(window.walk.steps, nodes).nan_to_num(0, 0, 0)
 

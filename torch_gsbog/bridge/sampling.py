@@ -31,6 +31,14 @@ def sample(
         return _sample(problem, commodity_policies(policy), count, seed, with_slots)
 
 
+def sample_with_edges(
+    problem: Problem, policy: WindowedPolicy, particles: int, seed: int | None
+) -> tuple[Tensor, Tensor]:
+    paths, slots, _ = sample(problem, policy, particles, seed, with_slots=True)
+    moves = problem.walk.move[slots]
+    return paths, moves.masked_fill_(moves >= problem.num_edges, -1)
+
+
 def _sample(
     problem: Problem, policies: list[WindowedPolicy], count: int, seed: int, with_slots: bool
 ) -> Sample:

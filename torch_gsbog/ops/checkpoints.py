@@ -22,12 +22,14 @@ class CheckpointedPolicy(NamedTuple):
     walk: Walk
     checkpoints: Tensor  # float64 [⌈steps / stride⌉ + 1, N]: Y at each stride and at the end
     stride: int
+    span: Span | None = None  # if only the cells within it will be read
 
     def windows(self, start: int = 0) -> Iterator[tuple[int, Policy]]:
         for index in range(start // self.stride, len(self.checkpoints) - 1):
             first = index * self.stride
             walk = self.walk.window(first, min(first + self.stride, self.walk.steps))
-            table = sweep_table(walk, Span.whole(walk), self.checkpoints[index + 1])
+            span = Span.whole(walk) if self.span is None else self.span.after(first)
+            table = sweep_table(walk, span, self.checkpoints[index + 1])
             yield first, Policy(walk, TablePotential(table))
 
 

@@ -51,6 +51,10 @@ class Span(NamedTuple):
         earliest, left = search(walk, sources, targets)
         return cls(earliest, walk.steps - left if len(targets) else cls.whole(walk).latest)
 
+    def after(self, level: int) -> "Span":
+        """In the levels of a window that starts there."""
+        return Span(self.earliest - level, self.latest - level)
+
     def reverse(self, steps: int) -> "Span":
         return Span(steps - self.latest, steps - self.earliest)
 

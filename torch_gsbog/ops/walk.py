@@ -50,10 +50,10 @@ class Walk(NamedTuple):
         degree = torch.bincount(tail, minlength=node_cost.size(1))
         ptr = torch.cat([degree.new_zeros(1), degree.cumsum(0)])
         log_weight = log_weight.index_select(1, move)
-        head = head[move].int()
+        head = head.int().index_select(0, move)
         slow = head.new_empty(0)
         if duration is not None and bool((duration > 1).any()):
-            slow = duration[move].int()
+            slow = duration.int().index_select(0, move)
         return cls(ptr, head, move, log_weight, weight_row, node_cost, cost_row, slow)
 
     @property

@@ -304,7 +304,7 @@ class Problem:
         if rate is None:
             dt = self.horizon / reference.CONTINUOUS_STEPS if self.continuous else self.dt
             rate = reference.lazy_rates(data, reference.edge_preference(data, named_rate), dt)
-        if not self.continuous:
+        elif not self.continuous:
             reference.require_enough_steps(data, rate, steps, self.horizon)
         self.rate = rate
 

@@ -70,8 +70,9 @@ def edge_preference(data: Data, name: str) -> Tensor:
 def lazy_rates(data: Data, preference: Tensor, dt: float) -> Tensor:
     """A lazy walk that picks among a node's edges in proportion to `preference`."""
     tail = data.edge_index[0]
-    total = segment_sum(preference, tail, data.num_nodes)[tail]
-    return _LAZY_HOP_PROBABILITY / dt * preference / total.masked_fill(total == 0, 1.0)
+    total = segment_sum(preference, tail, data.num_nodes)
+    total = total.masked_fill(total == 0, 1.0).index_select(0, tail)
+    return _LAZY_HOP_PROBABILITY / dt * preference / total
 
 
 def exit_rates(data: Data, rate: Tensor) -> Tensor:
@@ -107,7 +108,9 @@ def move_probabilities(data: Data, rate: Tensor, dt: float) -> Tensor:
     tail, head = data.edge_index
     loop = tail == head
     leaving = dt * exit_rates(data, rate)
-    hop = dt * rate / torch.where(leaving > 1, leaving, 1.0)[..., tail]
+    hop = dt * rate
+    if bool((leaving > 1).any()):
+        hop = hop / torch.where(leaving > 1, leaving, 1.0)[..., tail]
     # What rounding alone leaves of a full step is no chance to stay.
     stay = torch.where(leaving < 1 - 1e-14, 1 - leaving, 0.0)
     if bool(loop.any()):

@@ -13,7 +13,7 @@ from torch_gsbog.bridge.kernels import sparse_square
 from torch_gsbog.bridge.likelihood import checked_paths
 from torch_gsbog.bridge.push import commodity_policies
 from torch_gsbog.bridge.results import Result, without_gradient
-from torch_gsbog.bridge.summary import Summary, summarise
+from torch_gsbog.bridge.summary import Summariser, Summary
 from torch_gsbog.ops.continuous.policy import ContinuousPolicy
 
 # A sparse matrix leaves out the chances below e to this power, which no float64 sum would notice.
@@ -113,7 +113,7 @@ class ContinuousBridge(Bridge):
     def _summary(self) -> Summary:
         # On a stiff chain the terms of the sum over jumps are too large to leave a digit of it.
         return replace(
-            summarise(self.problem, self._policy),
+            Summariser(self.problem, self._policy).summary(),
             kl=sum(own.divergence() for own in self._policies),
         )
 
