@@ -1,8 +1,7 @@
 // Pushes a marginal through a policy: one step, or all of them with a tally of where it goes.
 #include <algorithm>
 
-#include "cpu/parallel.h"
-#include "cpu/step_law.h"
+#include "cpu/dense_push.h"
 
 using namespace gsbog;
 
@@ -102,11 +101,16 @@ GSBOG_EXPORT int gsbog_tally(const Walk* walk, const Potential* potential, doubl
                              double* mass_sum, double* mass_peak, double* flow, double* flow_sum,
                              double* flow_peak, double* log_prob, int64_t threads) try {
   Pusher pusher(*walk, *potential, threads);
+  DensePush dense(*walk, potential->table, flow_sum, flow_peak);
   *log_prob = 0;
   for (int64_t step = 0; step < walk->steps; ++step) {
+    const bool is_dense = potential->table && outgrows_cache(walk->slots) &&
+                          std::count(mass, mass + walk->nodes, 0.0) < walk->nodes / 2;
+    if (const int status = is_dense ? dense.leave(step, mass, threads) : kOk) return status;
     if (const int status = pusher.push(step, mass, {flow, flow_sum, flow_peak}, mass, log_prob)) {
       return status;
     }
+    if (is_dense) *log_prob += dense.arrive(mass);
     for (int64_t node = 0; node < walk->nodes; ++node) {
       if (mass[node] == 0) continue;
       mass_sum[node] += mass[node];

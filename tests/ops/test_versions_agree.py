@@ -126,12 +126,17 @@ def test_a_tally_counts_what_single_steps_do(policy):
 def test_a_graph_beyond_the_cache_gets_the_same_flows_and_span():
     problem = random_graph(2**15, 2**18, steps=8).problem()
     walk, ends = problem.walk, (problem.source.nonzero()[:, 0], problem.target.nonzero()[:, 0])
+    # Some nodes' laws are beyond plain numbers, and some have no way on.
+    noise = 100 * torch.randn(walk.num_nodes, generator=torch.Generator().manual_seed(0)).double()
 
     def found():
         span = Span.between(walk, *ends)
         table = sweep_table(walk, span, problem.target.log())
-        step = advance(Policy(walk, TablePotential(table)), 5, torch.ones_like(problem.source))
-        return *span, table, *step
+        rough = Policy(walk.window(0, 3), TablePotential(table[3:7] + noise))
+        tally = Tally(walk, torch.ones_like(problem.source))
+        tally.push(rough)
+        step = advance(rough, 1, torch.ones_like(problem.source))
+        return *span, table, *step, tally.mass, tally.flow_sum, tally.flow_peak, tally.log_prob
 
     with native.scatter_kernels():
         expected = found()

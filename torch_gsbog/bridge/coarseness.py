@@ -16,6 +16,8 @@ from torch_gsbog.problem import Problem
 _CLEAR, _LEAST_KL = 0.02, 0.5
 # The check is made where it takes at most this many multiplications, which is a second or two.
 _MOST_WORK = 2e9
+# On more moves than this each misses the cache, and the check would take as long as the solve.
+_MOST_MOVES = 2**19
 # In those: what a column adds to a pass, the terms of one step's series, and a call's overhead.
 _COLUMN, _TERMS, _CALL = 0.25, 20, 1e7
 
@@ -24,6 +26,8 @@ _COLUMN, _TERMS, _CALL = 0.25, 20, 1e7
 def coarse_steps_hint(problem: Problem, policy: WindowedPolicy, kl: float) -> str | None:
     """Compares the two optima under the fixed costs alone, which one sweep each can find."""
     if problem.continuous or problem.durations is not None or problem.batch is not None:
+        return None
+    if problem.walk.num_slots > _MOST_MOVES:
         return None
     if len(problem.commodities) * (problem.steps * problem.walk.num_slots + _CALL) > _MOST_WORK:
         return None
