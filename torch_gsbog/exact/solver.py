@@ -62,7 +62,7 @@ def solve(
     kind = ContinuousBridge if problem.continuous else Bridge
     bridge = kind(problem, policy, True, Gradients(problem, solution, tol), point.multipliers)
     if not error <= tol:
-        raise ConvergenceError(_explain(problem, error, rounding, effort), bridge, error)
+        raise ConvergenceError(_explain(bridge, error, rounding, effort), bridge, error)
     return bridge
 
 
@@ -75,7 +75,12 @@ def _rounding(problem: Problem, scaling: Tensor) -> float:
     return 2e-16 * walk.steps**0.5 * (1 + largest)
 
 
-def _explain(problem: Problem, error: float, rounding: float, progress: Progress) -> str:
+def _explain(bridge: Bridge, error: float, rounding: float, progress: Progress) -> str:
+    problem, where = bridge.problem, ""
+    if problem.batch is not None and problem.target is not None:
+        missed = (arrivals(problem, bridge._policy) - problem.target.detach()).abs() / 2
+        worst, graph = problem.by_graph(missed, "node").max(0)
+        where = f" in graph {int(graph)}" if worst > progress.tol else ""
     if progress.exhausted:
         remedy = f"It used all of max_iterations={progress.max_iterations}: raise that"
     elif error < 100 * rounding:
@@ -85,6 +90,6 @@ def _explain(problem: Problem, error: float, rounding: float, progress: Progress
     else:
         remedy = "The problem may be barely feasible: add steps or capacity, check the totals"
     return (
-        f"solve stopped at an error of {error:.3g}, above tol={progress.tol:g}. {remedy}, or raise "
-        "tol. The best bridge found is this error's `bridge`."
+        f"solve stopped{where} at an error of {error:.3g}, above tol={progress.tol:g}. {remedy}, "
+        "or raise tol. The best bridge found is this error's `bridge`."
     )
