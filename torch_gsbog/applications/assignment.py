@@ -12,11 +12,11 @@ from torch_geometric.data import Data
 
 from torch_gsbog.applications.arrays import as_array
 from torch_gsbog.bridge import Bridge
+from torch_gsbog.checks import as_factor, refuse, refuse_unless_amounts
 from torch_gsbog.costs import Cost, EdgeCost, NodeCost
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.metrics import total_variation
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.checks import as_factor, refuse, refuse_unless_amounts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

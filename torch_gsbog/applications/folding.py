@@ -8,9 +8,9 @@ from torch_geometric.data import Data
 
 from torch_gsbog.applications.markov_model import MarkovModel
 from torch_gsbog.bridge import Bridge
+from torch_gsbog.checks import as_count, as_factor
 from torch_gsbog.costs import NodeCost
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.checks import as_count, as_factor
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,9 @@ from torch_gsbog.applications.markov_inputs import (
 from torch_gsbog.applications.pruning import pruned, warn_of_pruning
 from torch_gsbog.applications.stationary import off_diagonal, stationary_law
 from torch_gsbog.applications.trajectories import FilePath, cluster, featurize, optional_module
+from torch_gsbog.checks import as_count, as_number
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.memory import require_memory
-from torch_gsbog.problem.checks import as_count, as_number
 
 States = Sequence[int] | np.ndarray
 

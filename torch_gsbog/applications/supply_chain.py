@@ -12,10 +12,10 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from torch_gsbog.bridge import Bridge
+from torch_gsbog.checks import as_factor, as_values, refuse_unless_amounts
 from torch_gsbog.costs import Capacity, Congestion, Cost, CostFunction
 from torch_gsbog.io import read_graph
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.checks import as_factor, as_values, refuse_unless_amounts
 from torch_gsbog.problem.graph import checked_graph, node_names
 from torch_gsbog.problem.masses import Masses
 

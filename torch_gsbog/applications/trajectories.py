@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torch_gsbog.applications.periodic import Molecule
-from torch_gsbog.problem.checks import as_count
+from torch_gsbog.checks import as_count
 
 FilePath = str | os.PathLike
 

@@ -6,7 +6,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 from torch_geometric.data import Data
 
-from torch_gsbog.problem.checks import as_count
+from torch_gsbog.checks import as_count
 
 _RIVER_WIDTH = 2.0  # in blocks
 _AVENUE_EVERY = 4

@@ -10,11 +10,11 @@ import torch
 from torch.utils.data import Dataset
 from torch_geometric.data import Data
 
+from torch_gsbog.checks import as_count, as_number
 from torch_gsbog.costs import Congestion
 from torch_gsbog.datasets.city import spanning_streets
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.problem import Problem
-from torch_gsbog.problem.checks import as_count, as_number
 from torch_gsbog.problem.graph import checked_graph
 
 _LOST_STREETS = 0.2

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from torch_gsbog.checks import as_count, as_values, refuse
 from torch_gsbog.nn.log_sums import log_sums
 from torch_gsbog.ops.routes import Pairs
 from torch_gsbog.ops.segments import segment_logsumexp, segment_sum
-from torch_gsbog.problem.checks import as_count, as_values, refuse
 from torch_gsbog.problem.graph import checked_graph, describe_nodes
 
 

@@ -13,10 +13,10 @@ from pytorch_lightning.utilities import rank_zero_only
 from torch_gsbog import plot
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.bridge.storage import save
+from torch_gsbog.checks import as_count
 from torch_gsbog.io.write_csv import path_table
 from torch_gsbog.learn import GSBoG
 from torch_gsbog.learn.lightning.data import is_family
-from torch_gsbog.problem.checks import as_count
 from torch_gsbog.tracking.failures import wandb_may_fail
 
 

@@ -1,1 +1,0 @@
-from torch_gsbog.checks import *  # noqa: F403
