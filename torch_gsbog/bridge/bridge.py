@@ -240,7 +240,7 @@ class Bridge:
         tied = self._tied(Result("coupling", coupling.values(), coupling.indices()))
         return sparse_square(coupling.indices(), tied, size) if tied.requires_grad else coupling
 
-    @torch.no_grad()
+    @without_gradient
     def first_arrival(self, nodes: Masses | None = None) -> Tensor:
         """The share of the mass that has been in the target by each instant, [steps + 1].
 
