@@ -113,3 +113,22 @@ GSBOG_EXPORT int gsbog_propagate(int64_t arcs, const int32_t* origin, const int3
   }
   return kOk;
 }
+
+// The same two passes with a charge on every arc, which is paid on the way.
+GSBOG_EXPORT int gsbog_carry(int64_t arcs, const int32_t* origin, const int32_t* end,
+                             const double* probability, const double* mass, const double* charge,
+                             double* ahead, double* behind, double* by_arc, int64_t) {
+  if (!behind) {
+    for (int64_t i = arcs - 1; i >= 0; --i) {
+      ahead[origin[i]] += probability[i] * (ahead[end[i]] + charge[i]);
+    }
+    return kOk;
+  }
+  for (int64_t i = 0; i < arcs; ++i) {
+    const double flow = probability[i] * mass[origin[i]];
+    const double paid = probability[i] * behind[origin[i]] + flow * charge[i];
+    behind[end[i]] += paid;
+    by_arc[i] = paid + flow * ahead[end[i]];
+  }
+  return kOk;
+}

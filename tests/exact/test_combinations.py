@@ -10,7 +10,16 @@ from tests.exact.graphs import line
 from torch_gsbog import Problem, load, solve
 from torch_gsbog.costs import Capacity, ConvexCost, NodeCapacity, Snapshot, TerminalCost
 
-FEATURES = ["commodities", "durations", "varying", "continuous", "per_graph", "convex", "limits", "free"]
+FEATURES = [
+    "commodities",
+    "durations",
+    "varying",
+    "continuous",
+    "per_graph",
+    "convex",
+    "limits",
+    "free",
+]
 REFUSED = [("commodities", "per_graph"), ("durations", "continuous"), ("continuous", "per_graph")]
 
 

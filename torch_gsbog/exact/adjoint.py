@@ -103,19 +103,23 @@ def _solve(
     scalings = Point(solution.point.scalings, [])
     trial = dual.evaluate(scalings, tol)
     tables = [own.potential[0] if isinstance(own, Policy) else None for own in policies]
-    occupation = dual.trace(trial._replace(point=scalings, tables=tables), leak)
+    occupation = dual.trace(
+        trial._replace(point=scalings, tables=tables), leak, mend=bool(problem.terms.convex)
+    )
     model = Model(dual, trial._replace(point=solution.point), occupation, problem.terms.convex)
 
     everywhere = Covariance(occupation, slice(None))
-    if result.kind == "coupling":
-        direct = _coupling_response(occupation, result, outer)
-    else:
-        direct = everywhere(*_charge(occupation, result, outer))
+    charge = _charge(occupation, result, outer)
+    joint = result.kind == "coupling"
+    direct = _coupling_response(occupation, result, outer) if joint else everywhere(*charge)
     incidence = Incidence(occupation, model.links, model.spans)
     answer = model.answer(incidence.gather(direct.by_cell, direct.by_arc[incidence.arcs]), tol)
     on_cells, on_arcs = incidence.spread(answer)
-    on_arcs = torch.zeros_like(direct.by_arc).index_copy_(0, incidence.arcs, on_arcs)
-    response = Response(*map(torch.sub, direct, everywhere(on_cells, on_arcs)))
+    response = everywhere(
+        charge[0].sub_(on_cells), charge[1].index_add_(0, incidence.arcs, on_arcs, alpha=-1)
+    )
+    if joint:
+        response = Response(*map(Tensor.add_, response, direct))
     targets, *terms = (
         Charges(b.keys, answer[s]) for b, s in zip(model.blocks, model.spans, strict=True)
     )
@@ -129,7 +133,7 @@ def _charge(occupation: Occupation, result: Result, outer: Tensor) -> tuple[Tens
     on_cells, on_arcs = torch.zeros_like(chain.mass), torch.zeros_like(chain.probability)
     if result.kind == "marginals":
         on_cells = outer.flatten().index_select(0, chain.cell)
-    else:
+    elif result.kind == "edge_flow":
         by_move, keys = (
             torch.nn.functional.pad(outer, (0, occupation.walk.num_nodes)),
             occupation.move,

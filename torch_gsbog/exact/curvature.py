@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.exact.occupation import Occupation, Selection, distinct
+from torch_gsbog.ops import native
+from torch_gsbog.ops.chain import carry
 
 
 class Response(NamedTuple):
@@ -20,11 +22,13 @@ class Response(NamedTuple):
 class Covariance:
     """The covariance, given the start, of a particle's visits to a chain's cells and some arcs.
 
-    The chain must have no leaks, which would count as variance.
+    A slice of arcs stands for all. What leaks from the chain counts as variance.
     """
 
     def __init__(self, occupation: Occupation, arcs: Selection) -> None:
         self._chain, self._starts = chain, _ = occupation.chain, occupation.starts
+        self._fused = isinstance(arcs, slice) and native.available("carry", chain.mass.device)
+        arcs = slice(0) if self._fused else arcs
         self._origin, self._end = chain.origin[arcs], chain.end[arcs]
         self._probability = chain.probability[arcs]
         self._flow = chain.mass.index_select(0, self._origin).mul_(self._probability)
@@ -32,12 +36,19 @@ class Covariance:
     def __call__(self, on_cells: Tensor, on_arcs: Tensor) -> Response:
         chain, starts = self._chain, self._starts
         # Per particle, what is paid from a cell on; then by all its mass, what is paid up to it.
-        ahead = chain.pull_(on_cells.index_add(0, self._origin, self._probability * on_arcs))
-        behind = (chain.mass * on_cells).index_add_(0, self._end, self._flow * on_arcs)
+        behind = chain.mass * on_cells
+        if self._fused:
+            carry(chain, on_arcs, ahead := on_cells.clone())
+        else:
+            ahead = chain.pull_(on_cells.index_add(0, self._origin, self._probability * on_arcs))
         by_start = ahead[starts]
-        chain.push_(behind.index_add_(0, starts, chain.mass[starts] * by_start, alpha=-1))
-        by_arc = behind.index_select(0, self._origin).mul_(self._probability)
-        by_arc.addcmul_(self._flow, ahead.index_select(0, self._end).add_(on_arcs))
+        behind.index_add_(0, starts, chain.mass[starts] * by_start, alpha=-1)
+        if self._fused:
+            by_arc = carry(chain, on_arcs, ahead, behind)
+        else:
+            chain.push_(behind.index_add_(0, self._end, self._flow * on_arcs))
+            by_arc = behind.index_select(0, self._origin).mul_(self._probability)
+            by_arc.addcmul_(self._flow, ahead.index_select(0, self._end).add_(on_arcs))
         return Response(behind.addcmul_(chain.mass, ahead.sub_(on_cells)), by_arc, by_start)
 
 

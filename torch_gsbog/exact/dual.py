@@ -122,8 +122,10 @@ class Dual:
         value -= self.share * penalty(self.terms, point.multipliers)
         return trial._replace(value=value, size=size + abs(value))
 
-    def trace(self, trial: Trial, leak: float, expected_arcs: int = 0) -> Occupation:
-        """Where the mass goes, but for a share of less than `leak`."""
+    def trace(
+        self, trial: Trial, leak: float, expected_arcs: int = 0, mend: bool = True
+    ) -> Occupation:
+        """Where the mass goes, but for a share below `leak`, which `mend` spreads over the rest."""
         walk, chains = self.walk_at(trial.point), []
         floor = leak / (walk.steps * walk.num_slots * len(self.commodities))
         # A narrow limit is filled by flows that matter nowhere else.
@@ -131,13 +133,14 @@ class Dual:
             term.limit.min().item() for term in self.terms if term.limit is not None and term.width
         ]
         floor *= min(1.0, 100 * min(limits, default=1.0))
-        arcs = expected_arcs // len(self.commodities)
+        # Room that stays empty costs nothing, and too little means tracing again.
+        arcs = (expected_arcs or min(walk.steps * walk.num_slots, 2**21)) // len(self.commodities)
         for ends, scaling, table in zip(
             self.commodities, trial.point.scalings, trial.tables, strict=True
         ):
             table = self._table(walk, ends, scaling) if table is None else table
             chains.append(trace(walk, table, ends.source, floor, arcs))
-        return Occupation(walk, chains, self.commodities)
+        return Occupation(walk, chains, self.commodities, mend)
 
     def covariance(
         self, occupation: Occupation, links: Sequence[Link], spans: Sequence[slice]

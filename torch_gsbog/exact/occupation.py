@@ -27,11 +27,15 @@ class Use(NamedTuple):
 
 
 class Occupation:
-    """The commodities' chains one after another, each given that a particle stays on it."""
+    """The commodities' chains one after another; with `mend`, given that a particle stays on."""
 
-    def __init__(self, walk: Walk, chains: Sequence[Chain], commodities: Sequence[Ends]) -> None:
+    def __init__(
+        self, walk: Walk, chains: Sequence[Chain], commodities: Sequence[Ends], mend: bool
+    ) -> None:
         self.walk, nodes = walk, walk.num_nodes
-        parts, leaks = zip(*(chain.without_leaks(nodes) for chain in chains), strict=True)
+        parts, leaks = zip(
+            *(chain.without_leaks(nodes) if mend else (chain, 0.0) for chain in chains), strict=True
+        )
         self.leaked: float = sum(leaks)
         self._several = len(parts) > 1
         self._firsts = firsts = [0, *accumulate(len(part.cell) for part in parts)]

@@ -179,3 +179,25 @@ def _propagate(chain: list[Tensor], values: Tensor, forward: bool) -> None:
         int(forward),
         native.address(values, torch.float64, len(cell)),
     )
+
+
+def carry(chain: Chain, charge: Tensor, ahead: Tensor, behind: Tensor | None = None) -> Tensor:
+    """`pull_` on `ahead`, or `push_` on `behind`, with a `charge` on each arc. Native only.
+
+    The push returns, for each arc, what its flow pays along its whole paths.
+    """
+    arcs, cells = len(chain.origin), len(chain.cell)
+    by_arc = charge.new_empty(0 if behind is None else arcs)
+    native.call(
+        "carry",
+        charge.device,
+        arcs,
+        *(native.address(ends, torch.int32, arcs) for ends in (chain.origin, chain.end)),
+        native.address(chain.probability, torch.float64, arcs),
+        native.address(chain.mass, torch.float64, cells),
+        native.address(charge, torch.float64, arcs),
+        native.address(ahead, torch.float64, cells),
+        None if behind is None else native.address(behind, torch.float64, cells),
+        native.address(by_arc, torch.float64, -1),
+    )
+    return by_arc

@@ -86,7 +86,7 @@ class ContinuousDual(Dual):
         # The series are less exact than float64.
         return trial._replace(value=value, size=100 * (size + abs(value)))
 
-    def trace(self, trial: Trial, leak: float, expected_arcs: int = 0) -> Any:
+    def trace(self, trial: Trial, leak: float, expected_arcs: int = 0, mend: bool = True) -> Any:
         return Exposure(self, trial.point, leak)
 
     def covariance(
