@@ -3,17 +3,11 @@
 import subprocess
 import sys
 
-PARTS = (
-    "sampling",
-    "reading",
-    "start_up",
-    "page",
-    "exact",
-    "exact_scale",
-    "learning",
-    "family",
-    "scalability",
-)
+PARTS = [
+    *("sampling", "reading", "start_up", "page", "populations"),
+    *("exact", "exact_scale", "layer", "batches", "routes", "traffic"),
+    *("learning", "family", "scalability"),
+]
 
 if __name__ == "__main__":
     # A process each, so that none inherits another's memory or warm caches.
