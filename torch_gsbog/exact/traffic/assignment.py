@@ -62,7 +62,7 @@ class TrafficAssignment:
         data, flow = self._network.data, self._point.flow
         if "capacity" not in data:
             return torch.zeros_like(self.flow)
-        rise = self._on_all_edges(flow * self._costs.slope(flow), 0.0)
+        rise = self._on_all_edges(flow * self._costs.at(flow).slope, 0.0)
         load = self.flow / as_values("capacity", "capacity", data, (data.num_edges,)).detach()
         return (rise * load).where(rise > 0, 0.0)
 

@@ -10,20 +10,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gsbog.exact.traffic.link_costs import LinkCosts
+from torch_gsbog.exact.traffic.link_costs import Curve, LinkCosts
 from torch_gsbog.exact.traffic.network import Network
 
 # In nats: what a mean trip costs at first, and the least that an edge costs, at first and ever.
 _FIRST_TRIP, _FIRST_LEAST, _LEAST = 30.0, 2.0, 1.0
-_MEMORY, _SECANTS = 20, 3
-# A choice between two routes has at most this variance.
-_VARIANCE = 0.25
+_MEMORY = 20
+# Newton's steps on L-BFGS's model end once their error is this share of what they gain.
+_ACCURACY, _NEWTON_STEPS = 0.1, 6
+# The first guess at the share of its flow that an edge loses for one more nat.
+# Edges in series lose it together, so the guess follows the steps that fail and succeed.
+_RESPONSE, _MOST_RESPONSE, _STIFFENING, _EASING = 0.25, 100.0, 1.5, 1.1
 _ROUNDING = 1e-14
 
 
 class Point(NamedTuple):
     usage: Tensor
     price: Tensor
+    slope: Tensor
     cost: Tensor  # what the choice of routes sees: weight · price, and the surcharge on cheap edges
     flow: Tensor
     conjugate: float
@@ -37,6 +41,7 @@ class Ascent:
         """`scale` is about what a trip costs."""
         self._network, self._costs = network, costs
         self.scale, self.weight = scale, _FIRST_TRIP / scale
+        self._response = _RESPONSE
         self._rises = self._falls = costs.free.new_empty(0, len(costs.free))
         self._restart(torch.zeros_like(costs.free))
 
@@ -53,21 +58,18 @@ class Ascent:
     def step(self) -> None:
         """Load the network once. A step that loses is not taken, and the next is shorter."""
         here = self.point
-        usage, price = self._proposal()
-        if not (price - here.price) @ (here.flow - here.usage) > 0:
-            # Without memory every usage moves towards its flow, which is sure to gain.
-            self._rises = self._falls = self._rises[:0]
-            usage, price = self._proposal()
-        there = self._evaluate(usage, price)
+        there = self._evaluate(self._proposal())
         rise, fall = there.price - here.price, here.flow - there.flow
         if (size := float(rise @ fall)) > 0:
             self._rises = torch.cat([self._rises[1 - _MEMORY :], rise[None] / size**0.5])
             self._falls = torch.cat([self._falls[1 - _MEMORY :], fall[None] / size**0.5])
-        if (loss := here.dual - there.dual) <= _ROUNDING * float(here.price @ here.flow):
+        if here.dual - there.dual <= _ROUNDING * float(here.price @ here.flow):
             self.point, self._length = there, 1.0
+            self._response = max(_RESPONSE, self._response / _EASING)
         else:
-            slope = max(0.0, float(rise @ (here.flow - here.usage)))
-            self._length *= max(0.1, slope / (2 * (slope + loss)))
+            self._response = min(_MOST_RESPONSE, self._response * _STIFFENING)
+            # The new pair has already shortened it, so the first cut is mild.
+            self._length *= max(0.1, 0.7 * self._length)
 
     def mismatch(self) -> float:
         """The duality gap at this weight, which is zero where the usage is the flow."""
@@ -79,41 +81,48 @@ class Ascent:
         # less than 1, so sums over routes converge. As it grows, trips around free cycles vanish.
         least = max(_LEAST, _FIRST_LEAST + math.log(self.weight * self.scale / _FIRST_TRIP) / 2)
         self._surcharge = (least + self._network.log_degree - self.weight * self._costs.free).relu()
-        self.point, self._length = self._evaluate(usage, self._costs.price(usage)), 1.0
+        self.point, self._length = self._evaluate(self._costs.at(usage)), 1.0
 
-    def _evaluate(self, usage: Tensor, price: Tensor) -> Point:
+    def _evaluate(self, curve: Curve) -> Point:
+        usage, price, _ = curve
         cost = self.weight * price + self._surcharge
         log_sum, flow = self._network.load(cost)
         conjugate = float(price @ usage) - self._costs.value(usage)
         dual = -self._network.total(log_sum) / self.weight - conjugate
-        return Point(usage, price, cost, flow.clamp_(min=0), conjugate, dual)
+        return Point(*curve, cost, flow.clamp_(min=0), conjugate, dual)
 
-    def _proposal(self) -> tuple[Tensor, Tensor]:
+    def _proposal(self) -> Curve:
         """The usage that equals its flow, if flows fall by B · the rise in prices.
 
-        B is L-BFGS's matrix in the compact form of Byrd, Nocedal and Schnabel (1994). Prices are
-        far from linear in the usage, so their slopes are secants, which follow the step.
+        B is L-BFGS's matrix in the compact form of Byrd, Nocedal and Schnabel (1994): a diagonal
+        less a matrix of low rank. Newton's steps go in usage + diagonal · price, of which both are
+        tame functions, however flat or steep the cost.
         """
-        usage, price, _, flow, *_ = self.point
-        diagonal = _VARIANCE * self.weight * (usage + flow) / 2
-        basis = torch.cat([self._rises * diagonal, self._falls])
-        count, products = len(self._rises), self._rises @ basis.T
+        here, costs = self.point, self._costs
+        diagonal = self._response * self.weight * (here.usage + here.flow) / 2
+        wanted = here.usage + self._length * (here.flow - here.usage)
+        start = wanted + diagonal * (here.price - costs.free)
+        count, basis = len(self._rises), torch.cat([self._rises * diagonal, self._falls])
+        products = self._rises @ basis.T
         lower, own = products[:, count:].tril(-1), products[:, count:].diag().diag()
         middle = torch.cat(
             [torch.cat([products[:, :count], lower], 1), torch.cat([lower.T, -own], 1)]
         )
-
-        def secant(step: Tensor, reached: Tensor) -> Tensor:
-            return ((reached - price) / step).nan_to_num_(0, 0, 0).clamp_(min=0)
-
-        goal, reached = self._costs.towards(usage, flow)
-        slope = secant(goal - usage, reached)
-        for _ in range(_SECANTS):
-            damping = 1 / (1 + diagonal * slope)
-            step = self._length * damping * (flow - usage)
-            system = middle - (basis * (slope * damping)) @ basis.T
-            mix = torch.linalg.solve_ex(system, basis @ (slope * step)).result.nan_to_num(0, 0, 0)
-            step += damping * (mix @ basis)
-            goal, reached = self._costs.towards(usage, (usage + step).clamp_(min=0))
-            slope = (slope * secant(step, reached)).sqrt_()
-        return goal, reached
+        curve = first = Curve(here.usage, here.price, here.slope)
+        for _ in range(_NEWTON_STEPS):
+            response = 1 / (diagonal + 1 / curve.slope)
+            rise = curve.price - here.price
+            rise += response * (wanted - curve.usage - diagonal * rise)
+            system = middle - (basis * response) @ basis.T
+            shift = torch.linalg.solve_ex(system, basis @ rise).result.nan_to_num(0, 0, 0) @ basis
+            curve = costs.balance(start + shift, diagonal, curve)
+            real = curve.price - here.price
+            error, gain = real - rise - response * shift, float(real @ (wanted - here.usage))
+            if float(error.square() @ diagonal) <= _ACCURACY * gain:
+                break
+        if 0 < gain < math.inf:
+            return curve
+        # Every usage then moves towards its flow, which is sure to gain.
+        for _ in range(_NEWTON_STEPS):
+            first = costs.balance(start, diagonal, first)
+        return first

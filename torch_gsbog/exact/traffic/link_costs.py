@@ -1,6 +1,7 @@
 """All the costs of an assignment as one convex function of each open edge's flow."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,9 +10,19 @@ from torch_geometric.data import Data
 from torch_gsbog.checks import refuse
 from torch_gsbog.costs import Cost, UsageCost
 from torch_gsbog.costs.base import Setting
+from torch_gsbog.costs.calculus import TINY
 from torch_gsbog.costs.linear import LinearCost
 
+_NEWTON_STEPS = 2
 _HALVINGS = 1100  # after which no double is left
+
+
+class Curve(NamedTuple):
+    """A point on each edge's curve of prices."""
+
+    usage: Tensor
+    price: Tensor
+    slope: Tensor
 
 
 class LinkCosts:
@@ -48,17 +59,29 @@ class LinkCosts:
     def price(self, flow: Tensor) -> Tensor:
         return sum((cost.price(flow, self.edges).detach() for cost in self._convex), self._fixed)
 
-    def slope(self, flow: Tensor) -> Tensor:
-        return sum((cost.curvature(flow, self.edges).detach() for cost in self._convex), 0 * flow)
-
-    def towards(self, flow: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
-        """`goal` and its price, but nearer to `flow` wherever that would be infinite."""
+    def at(self, usage: Tensor, back: Tensor | None = None) -> Curve:
+        """Where its price would be infinite, the usage goes towards `back`, or else towards 0."""
         for _ in range(_HALVINGS):
-            price = self.price(goal)
-            if not bool((barred := price == torch.inf).any()):
+            if (price := self.price(usage)).max() != torch.inf:
                 break
-            goal = ((flow + goal) / 2).where(barred, goal)
-        return goal, price
+            usage = usage.where(price < torch.inf, (usage + (0 if back is None else back)) / 2)
+        slopes = (cost.curvature(usage, self.edges).detach() for cost in self._convex)
+        return Curve(usage, price, sum(slopes, torch.full_like(usage, TINY)))
+
+    def balance(self, goal: Tensor, factor: Tensor, near: Curve) -> Curve:
+        """Newton's steps to usage + factor · (price − free) = goal.
+
+        They go in logarithms, in which a power law is a straight line.
+        """
+        goal = goal.clamp(min=TINY)
+        for _ in range(_NEWTON_STEPS):
+            usage = near.usage.clamp(min=TINY)
+            level = usage.addcmul(factor, (near.price - self.free).clamp_(min=0))
+            elasticity = usage.addcmul(usage * factor, near.slope) / level
+            near = self.at(
+                (usage * (goal / level) ** elasticity.reciprocal_()).minimum(goal), usage
+            )
+        return near
 
 
 def _counts(cost: Cost) -> bool:

@@ -19,8 +19,8 @@ from torch_gsbog.exact.traffic.network import Network
 from torch_gsbog.problem.graph import checked_graph
 from torch_gsbog.problem.trips import checked_trips, road_costs
 
-# At the first weight, the mismatch may be this share of what is paid.
-_FIRST_MISMATCH = 0.01
+# The mismatch may be this share: at the first weight of what is paid, and later of any slack.
+_MISMATCH = 0.01
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 4.0
 # What trips pay over their cheapest routes falls as 1/weight where routes tie, else as its square.
 _ORDER = 1.5
@@ -65,7 +65,7 @@ def assign_trips(
 
     Raises:
         InfeasibleError: If some trip has no route.
-        ConvergenceError: If the gap stays above `tol`. Its `bridge` is the last assignment.
+        ConvergenceError: If the gap stays above `tol`. Its `bridge` is the best assignment.
     """
     data, tol = checked_graph(data), as_number("tol", tol, positive=True)
     effort = Progress(tol, as_count("max_iterations", max_iterations), progress)
@@ -75,10 +75,9 @@ def assign_trips(
     with torch.no_grad(), closing(effort):
         network = Network(data, ends, trips, links.edges)
         network.require_routes(cheapest := network.cheapest(links.free))
-        ascent, bound, gap = _anneal(network, links, network.total(cheapest), effort)
-        point = ascent.point
+        ascent, point, bound, gap = _anneal(network, links, network.total(cheapest), effort)
         if gap <= tol < slack and bound > 0:
-            point = _spread(ascent, links, bound, slack, effort)
+            point = _spread(ascent, point, links, bound, slack, effort)
             gap = max(0.0, links.value(point.flow) / bound - 1)
     result = TrafficAssignment(network, links, point, bound, gap, effort.iterations)
     if not gap <= max(tol, slack):
@@ -94,18 +93,19 @@ def assign_trips(
 
 def _anneal(
     network: Network, costs: LinkCosts, bound: float, effort: Progress
-) -> tuple[Ascent, float, float]:
+) -> tuple[Ascent, Point, float, float]:
     """The gap has two parts. Ascent removes the mismatch, and weight what entropy makes trips pay.
 
     At any prices, the cheapest routes less the conjugate of the costs are a lower bound.
     """
-    some_price = costs.towards(0 * costs.free, 0 * costs.free + 1 / len(costs.free))[1]
+    some_price = costs.at(0 * costs.free + 1 / len(costs.free)).price
     scale = bound or some_price.mean().item() or 1.0
     ascent, gap, wanted = Ascent(network, costs, scale), math.inf, None
+    best = ascent.point
     while True:
         point = ascent.point
         paid = float(point.price @ point.flow)
-        enough = _FIRST_MISMATCH * paid + _ROUNDING * scale if wanted is None else wanted
+        enough = _MISMATCH * paid + _ROUNDING * scale if wanted is None else wanted
         if not effort.exhausted and not ascent.mismatch() <= enough:
             if wanted is None and point.dual > _MOST_GROWTH * scale:
                 # Free flow was no guide to what a trip costs.
@@ -114,11 +114,12 @@ def _anneal(
                 ascent.step()
             effort.iterated(gap)
             continue
-        objective, cheapest = costs.value(point.flow), network.total(network.cheapest(point.price))
+        best = min(best, point, key=lambda one: costs.value(one.flow))
+        objective, cheapest = costs.value(best.flow), network.total(network.cheapest(point.price))
         bound = max(bound, cheapest - point.conjugate)
         gap = max(0.0, objective - bound - _ROUNDING * scale) / max(bound, _ROUNDING * scale)
         if gap <= effort.tol or effort.exhausted:
-            return ascent, bound, gap
+            return ascent, best, bound, gap
         excess, allowed = paid - cheapest, effort.tol * bound
         if excess > 0.7 * allowed:
             growth = (2 * excess / allowed) ** (1 / _ORDER) if allowed else math.inf
@@ -132,14 +133,14 @@ def _anneal(
 
 
 def _spread(
-    ascent: Ascent, costs: LinkCosts, bound: float, slack: float, effort: Progress
+    ascent: Ascent, best: Point, costs: LinkCosts, bound: float, slack: float, effort: Progress
 ) -> Point:
     """The bridge of least weight, and so of most entropy, whose objective is within the slack."""
-    best, too_low, enough = ascent.point, 0.0, ascent.weight
+    too_low, enough = 0.0, ascent.weight
     weight = enough * max(effort.tol / slack, _MOST_GROWTH**-4) ** (1 / 2)
     for _ in range(_TRIALS):
         ascent.reweigh(weight)
-        while not effort.exhausted and not ascent.mismatch() <= 1e-3 * slack * bound:
+        while not effort.exhausted and not ascent.mismatch() <= _MISMATCH * slack * bound:
             ascent.step()
             effort.iterated(ascent.mismatch() / bound)
         if effort.exhausted:
