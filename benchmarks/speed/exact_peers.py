@@ -24,7 +24,7 @@ def column_sweep(instance: Instance, tol: float) -> float:
     for _ in range(instance.steps):
         columns = step @ columns
     backward, forward = np.zeros((2, instance.steps + 1, len(source)))
-    backward[-1, targets] = _scale(
+    backward[-1, targets] = scale(
         columns[sources], source[sources], target[targets], np.ones(len(targets)), tol
     )
     for k in reversed(range(instance.steps)):
@@ -51,7 +51,7 @@ def damped_fixed_point(instance: Instance, weight: float, tol: float, damping: f
         discount = np.exp(-stiffness * density)
         for k in reversed(range(instance.steps)):
             np.multiply(step @ columns[k + 1], discount[k, :, None], out=columns[k])
-        scaling = _scale(columns[0, sources], source[sources], target[targets], scaling, tol)
+        scaling = scale(columns[0, sources], source[sources], target[targets], scaling, tol)
         potential = columns[:-1] @ scaling
         mass, arriving = np.empty_like(density), _ratio(source, potential[0])
         for k in range(instance.steps):
@@ -103,7 +103,7 @@ def _mean_log(mass: np.ndarray, values: np.ndarray) -> float:
     return mass[mass > 0] @ np.log(values[mass > 0])
 
 
-def _scale(
+def scale(
     kernel: np.ndarray, supply: np.ndarray, demand: np.ndarray, scaling: np.ndarray, tol: float
 ) -> np.ndarray:
     """The targets' scalings, by Newton's method on the dual with Levenberg's damping."""

@@ -104,6 +104,16 @@ def test_a_stiff_chain_with_rare_paths():
         solve(problem(1e-100))
 
 
+def test_a_stiff_chain_with_costs_that_add_up_to_much():
+    rates = 1e13 * np.array([[-1, 1], [3, -3]])
+    bridge = solve(
+        Problem(rates, {0: 1}, {1: 1}, 4, costs=[NodeCost(torch.tensor([0, 4e4]))], continuous=True)
+    )
+    # The mean cost in equilibrium, less its variance over the rate of relaxation.
+    close(bridge.objective() - 1e4, math.log(4) - 3e8 / 4e13)
+    close(bridge.report(1).kl, math.log(4), 1e-4)
+
+
 def test_many_terminals():
     size = 300
     around = torch.stack([torch.arange(size), torch.arange(1, size + 1) % size])
@@ -234,6 +244,8 @@ def test_refusals_name_their_cause():
     large = ring(nodes=20_000)
     with pytest.raises(ValueError, match=r"too stiff and too large.*20,000 nodes"):
         solve(on_ring(data=large, horizon=1e12))
+    with pytest.raises(ValueError, match="too stiff and too large"):
+        solve(on_ring([Congestion(1)], 100, data=ring(nodes=1000), horizon=1e12))
 
 
 def test_zones_are_not_passed_through():
@@ -260,5 +272,4 @@ def test_public_data(data_folder):
         continuous=True,
     )
     assert solve(folding).objective() == pytest.approx(27.3348, abs=1e-4)
-    for horizon, optimum in ((1e3, 87.3057), (5e12, 2.9492)):
-        assert solve(landscape_problem(horizon)).objective() == pytest.approx(optimum, abs=1e-4)
+    assert solve(landscape_problem(1e8)).objective() == pytest.approx(34.2014, abs=1e-4)

@@ -15,8 +15,9 @@ from torch_gsbog.duality.multipliers import Charges, penalty
 from torch_gsbog.duality.scalings import Fit, fit_scaling
 from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.ops.continuous.generator import Generator, Pattern, Tilt, indicators
-from torch_gsbog.ops.continuous.policy import ContinuousPolicy, log_bound
+from torch_gsbog.ops.continuous.policy import ContinuousPolicy, log_bound, sweep_both_ways
 from torch_gsbog.ops.continuous.propagator import Propagator, deeper, propagator
+from torch_gsbog.ops.continuous.squaring import Squared
 from torch_gsbog.problem import Problem
 
 # Columns are swept together until they hold this many numbers.
@@ -89,7 +90,8 @@ class Reference:
 
     def propagator(self, commodities: Sequence[Ends]) -> Propagator:
         return propagator(
-            self.generator(), sum(_RESULTS + _COLUMN * each.columns for each in commodities)
+            self.generator(),
+            sum(_RESULTS + _COLUMN * min(each.columns, _FEW_COLUMNS) for each in commodities),
         )
 
     def policies(
@@ -152,13 +154,16 @@ def fit_to_columns(chosen: Propagator, ends: Ends, scaling: Tensor, tol: float) 
 
 
 def deep_enough(
-    chosen: Propagator, attempt: Callable[[Propagator], Balance]
+    chosen: Propagator, ends: Ends, attempt: Callable[[Propagator], Balance]
 ) -> tuple[Propagator, Balance]:
     """Repeat an attempt until no path that matters was lost."""
     while True:
         found = attempt(chosen)
         top = found.fit.scaling.max().item() if len(found.fit.scaling) else 0.0
         needed = top + log_bound(chosen.generator) - found.log_weights.min().item()
+        if isinstance(chosen, Squared) and chosen.depth / 2 < needed < torch.inf:
+            # Where costs add up to much, that bound is far too high.
+            needed = sweep_both_ways(chosen, ends.source, ends.terminal(found.fit.scaling)).depth
         if (better := deeper(chosen, needed)) is None:
             break
         chosen = better
@@ -192,6 +197,6 @@ def lower_bound(
         attempt = partial(weigh, ends=ends, scaling=scaling)
         if improve and ends.columns <= _FEW_COLUMNS:
             attempt = partial(fit_to_columns, ends=ends, scaling=scaling, tol=1e-6)
-        chosen, found = deep_enough(chosen, attempt)
+        chosen, found = deep_enough(chosen, ends, attempt)
         bound += ends.dual_value(found.fit.scaling, found.log_weights)
     return bound

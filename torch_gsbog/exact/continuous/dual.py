@@ -71,7 +71,7 @@ class ContinuousDual(Dual):
             few = len(ends.targets) <= FEW_TARGETS or not isinstance(chosen, Uniformised)
             if tol is not None and few:
                 attempt = partial(fit_to_columns, ends=ends, scaling=scaling, tol=tol)
-            chosen, ((scaling, _), log_weights, log_kernel) = deep_enough(chosen, attempt)
+            chosen, ((scaling, _), log_weights, log_kernel) = deep_enough(chosen, ends, attempt)
             curvature = None
             if log_kernel is not None:
                 curvature = ends.share * scaling_curvature(

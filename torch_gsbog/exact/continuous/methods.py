@@ -21,12 +21,14 @@ from torch_gsbog.exact.equilibrium import find_equilibrium
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.exact.sinkhorn import iterate
 from torch_gsbog.ops.continuous.policy import ContinuousPolicy
-from torch_gsbog.ops.continuous.propagator import Propagator
+from torch_gsbog.ops.continuous.propagator import Propagator, require_affordable
 from torch_gsbog.ops.continuous.uniformisation import Uniformised
 from torch_gsbog.problem import Problem
 
 # Beyond the first, Sinkhorn's iteration is tried before columns; beyond the others, it must do.
 _FEW_COLUMNS, _MOST_COLUMNS, _MOST_PAIRS = 256, 4096, 2**25
+# Even an easy search for prices tries this many, with this many passes over the horizon in all.
+_ROUNDS, _PASSES = 30, 150
 
 
 def optimal_policies(
@@ -39,6 +41,13 @@ def optimal_policies(
     """Each commodity's policy, the point of the dual, and the error."""
     terms = problem.terms
     if terms.convex or terms.functions:
+        # Prices that change from step to step need a matrix for each.
+        changing = terms.functions or any(
+            term.on == "edge" or term.is_running for term in terms.convex
+        )
+        require_affordable(
+            reference.generator(), _PASSES, _ROUNDS * (problem.steps if changing else 1)
+        )
         dual = ContinuousDual(commodities, reference, terms.convex, progress)
         if terms.functions:
             found, ascent = find_equilibrium(problem, dual, start or dual.origin(), _maximise)
@@ -54,7 +63,7 @@ def optimal_policies(
             0,
             start.scalings[k] if start else torch.zeros_like(ends.demand),
         )
-        chosen, found = deep_enough(chosen, partial(_balance, ends, guess, progress))
+        chosen, found = deep_enough(chosen, ends, partial(_balance, ends, guess, progress))
         scalings.append(found.fit.scaling)
         error = max(error, found.fit.error)
     return reference.policies(chosen, commodities, scalings), Point(scalings, []), error

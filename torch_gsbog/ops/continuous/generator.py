@@ -85,6 +85,11 @@ class Generator:
         """How often the Poisson clock of uniformisation ticks in a step, [1 or steps]."""
         return (self.shift + self.growth).clamp(min=0)
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether A never changes, and nothing is paid between the first level and the last."""
+        return len(self.decay) == 1 and not bool(self.level[self.level_row[1:-1].unique()].any())
+
     def total(self, by_step: Tensor) -> float:
         return by_step.mean().item() * self.steps
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_gsbog.memory import require_memory
 from torch_gsbog.ops.continuous.generator import Generator, Tilt, indicators
 from torch_gsbog.ops.continuous.propagator import Propagator, deeper
+from torch_gsbog.ops.continuous.squaring import Squared
 from torch_gsbog.ops.continuous.uniformisation import Uniformised
 from torch_gsbog.ops.segments import expectation
 
@@ -71,20 +72,10 @@ class ContinuousPolicy:
     @cached_property
     def potentials(self) -> Potentials:
         """Exact wherever that matters to the mass."""
-        generator = self.generator
-        what = f"The potentials of {generator.nodes:,} nodes at {generator.steps + 1:,} times"
-        size = 56 * (generator.steps + 1) * generator.nodes
-        require_memory(what, size, _FEWER_STEPS)
-        cost = generator.level_costs()
 
         def attempt() -> tuple[Potentials, float]:
-            ahead = self.propagator.table(self.terminal, False)
-            initial, lost = self._initial(ahead[0] - cost[0])
-            behind = self.propagator.table(initial, True)
-            u, v = behind[:-1] - cost[:-1], ahead[1:] - cost[1:]
-            needed = (u.amax(1) + v.amax(1) + generator.growth).max().item()
-            needed = torch.inf if lost else needed
-            return Potentials(ahead, behind, u, v, needed), needed
+            found = sweep_both_ways(self.propagator, self.source, self.terminal)
+            return found, found.depth
 
         return self._deep_enough(attempt)
 
@@ -93,13 +84,18 @@ class ContinuousPolicy:
         """The log weight of all paths from each node, and where the mass ends."""
         generator = self.generator
         first, last = generator.level[generator.level_row[[0, -1]]]
-        if "potentials" in vars(self) or len(generator.level) > generator.steps:
+        # Only one long series is much faster than the tables.
+        if (
+            "potentials" in vars(self)
+            or isinstance(self.propagator, Squared)
+            or not generator.is_steady
+        ):
             ahead, behind, _, v, _ = self.potentials
             return ahead[0] - first, (behind[-1] + v[-1]).exp()
 
         def attempt() -> tuple[tuple[Tensor, Tensor], float]:
             weights = self.propagator.carry(self.terminal[None], False)[0] - first
-            initial, lost = self._initial(weights)
+            initial, lost = _initial(self.source, weights)
             arrived = (self.propagator.carry(initial[None], True)[0] - last + self.terminal).exp()
             needed = (initial.max() + self.terminal.max()).item() + log_bound(generator)
             return (weights, arrived), torch.inf if lost else needed
@@ -189,18 +185,31 @@ class ContinuousPolicy:
                 rows.logsumexp(1, keepdim=True).isfinite(), indicators(group, generator)
             )
 
-    def _initial(self, weights: Tensor) -> tuple[Tensor, bool]:
-        """Ŷ at the start, and whether some source has no path."""
-        initial = (self.source.log() - weights).where(self.source > 0, -torch.inf)
-        lost = initial == torch.inf
-        return initial.masked_fill(lost, -torch.inf), bool(lost.any())
-
     def _deep_enough(self, attempt: Callable[[], tuple[Found, float]]) -> Found:
         found, needed = attempt()
         while not self._settled and (better := deeper(self.propagator, needed)) is not None:
             self.propagator = better
             found, needed = attempt()
         return found
+
+
+def sweep_both_ways(chosen: Propagator, source: Tensor, terminal: Tensor) -> Potentials:
+    generator = chosen.generator
+    what = f"The potentials of {generator.nodes:,} nodes at {generator.steps + 1:,} times"
+    require_memory(what, 56 * (generator.steps + 1) * generator.nodes, _FEWER_STEPS)
+    cost, ahead = generator.level_costs(), chosen.table(terminal, False)
+    initial, lost = _initial(source, ahead[0] - cost[0])
+    behind = chosen.table(initial, True)
+    u, v = behind[:-1] - cost[:-1], ahead[1:] - cost[1:]
+    depth = torch.inf if lost else (u.amax(1) + v.amax(1) + chosen.log_largest).max().item()
+    return Potentials(ahead, behind, u, v, depth)
+
+
+def _initial(source: Tensor, weights: Tensor) -> tuple[Tensor, bool]:
+    """Ŷ at the start, and whether some source has no path."""
+    initial = (source.log() - weights).where(source > 0, -torch.inf)
+    lost = initial == torch.inf
+    return initial.masked_fill(lost, -torch.inf), bool(lost.any())
 
 
 def log_bound(generator: Generator) -> float:

@@ -55,6 +55,14 @@ class Squared:
         what = f"Squaring the rates of {generator.nodes:,} nodes"
         require_memory(what, size + one * (self._stride + 3), "Lump some of the states.")
         self._room, self._kept = max(1, _KEPT_BYTES // size), dict[int, _Exponential]()
+        self._largest: dict[int, float] = {}
+
+    @property
+    def log_largest(self) -> Tensor:
+        """It is known once every step has been passed."""
+        return self.generator.decay.new_tensor(
+            [self._largest[run.start] for run in self.generator.runs for _ in run]
+        )
 
     def on(self, generator: Generator) -> "Squared":
         return Squared(generator)
@@ -95,6 +103,7 @@ class Squared:
             if len(self._kept) == self._room:
                 self._kept.popitem()
             self._kept[first] = _Exponential(self.generator.window(first, first + 1), self._stride)
+            self._largest[first] = self._kept[first].log_largest()
         return self._kept[first]
 
 
@@ -166,6 +175,10 @@ class _Exponential:
             ~self._closed, step.shift
         )
         self._jump = jump.masked_fill_(shut, 0.0)
+
+    def log_largest(self) -> float:
+        whole = self._kept[-1]
+        return whole.log_scale + math.log(whole.matrix.max().item() / _UNIT)
 
     def apply(self, rows: Tensor, forwards: bool) -> Tensor:
         return self._kept[-1].apply(rows.masked_fill(self._closed, -torch.inf), forwards)

@@ -41,6 +41,11 @@ class Uniformised:
         """At least so deep."""
         return cls(generator, depth if depth <= _DEEPEST_PLAIN else math.inf)
 
+    @property
+    def log_largest(self) -> Tensor:
+        """A bound on the log of the entries of exp(A), [1 or steps]."""
+        return self.generator.growth
+
     def on(self, generator: Generator) -> "Uniformised":
         """The same method for another generator."""
         return Uniformised(generator, self.depth)
@@ -50,7 +55,7 @@ class Uniformised:
     ) -> Tensor:
         """From one level to another. The cost of each level is paid on leaving it."""
         part = self.generator.window(first, self.generator.steps if last is None else last)
-        if len(part.decay) == 1 and not bool(part.level[part.level_row[1:-1].unique()].any()):
+        if part.is_steady:
             # One long series has far fewer terms than many short ones.
             rows = rows - part.level[part.level_row[0 if forwards else -1]]
             part = part.paced(part.steps, 1)
