@@ -10,7 +10,7 @@ from torch_gsbog.bridge.continuous.bridge import ContinuousBridge
 from torch_gsbog.bridge.push import arrivals
 from torch_gsbog.checks import as_count, as_number
 from torch_gsbog.errors import ConvergenceError
-from torch_gsbog.exact.gradients import Gradients
+from torch_gsbog.exact.gradients.autograd import Gradients
 from torch_gsbog.exact.methods import optimal_policy
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.exact.warm_start import starting_point

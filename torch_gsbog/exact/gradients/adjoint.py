@@ -15,7 +15,7 @@ from torch_gsbog.bridge.results import Result
 from torch_gsbog.duality.multipliers import ChargedWalk, Charges
 from torch_gsbog.exact.curvature import Covariance, Incidence, Response
 from torch_gsbog.exact.dual import Dual, Point
-from torch_gsbog.exact.envelope import Inputs
+from torch_gsbog.exact.gradients.envelope import Inputs
 from torch_gsbog.exact.methods import Solution
 from torch_gsbog.exact.model import Model
 from torch_gsbog.exact.occupation import Occupation

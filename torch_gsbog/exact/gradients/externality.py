@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_gsbog.errors import ConvergenceError
-from torch_gsbog.exact.envelope import Inputs, envelope_slopes
+from torch_gsbog.exact.gradients.envelope import Inputs, envelope_slopes
 from torch_gsbog.exact.methods import optimal_policy
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.problem import Problem

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torch_gsbog.bridge.push import push_source, usage_tables
 from torch_gsbog.bridge.results import Result
-from torch_gsbog.exact.adjoint import adjoint_slopes
-from torch_gsbog.exact.continuous.gradients import nudged_slopes
-from torch_gsbog.exact.envelope import Inputs, envelope_slopes
-from torch_gsbog.exact.externality import Externality
+from torch_gsbog.exact.gradients.adjoint import adjoint_slopes
+from torch_gsbog.exact.gradients.differences import nudged_slopes
+from torch_gsbog.exact.gradients.envelope import Inputs, envelope_slopes
+from torch_gsbog.exact.gradients.externality import Externality
 from torch_gsbog.exact.methods import Solution
 from torch_gsbog.ops.native import threads_to_kernels
 from torch_gsbog.problem import Problem

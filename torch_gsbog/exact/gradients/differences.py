@@ -13,7 +13,7 @@ from torch_gsbog.bridge.results import Result
 from torch_gsbog.duality.continuous import Reference
 from torch_gsbog.errors import ConvergenceError
 from torch_gsbog.exact.continuous.methods import optimal_policies
-from torch_gsbog.exact.envelope import Inputs, envelope_slopes
+from torch_gsbog.exact.gradients.envelope import Inputs, envelope_slopes
 from torch_gsbog.exact.methods import Solution
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.problem import Problem

@@ -1,0 +1,1 @@
+"""The derivatives of an exact bridge's results. No iteration is unrolled."""
