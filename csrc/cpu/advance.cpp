@@ -27,7 +27,6 @@ GSBOG_VECTORISED void split_mass(const Walk& walk, int64_t step, const double* m
   share.law.begin(step, occupied);
   share.log_prob.resize(occupied.size());
   for (size_t first = 0; first < occupied.size(); first += kBlock) {
-    if (outgrows_cache(walk.slots)) share.law.prefetch(block_of(occupied, first + kBlock));
     const BlockLaw& law = share.law.weigh(block_of(occupied, first));
     for (size_t j = 0; j < std::min<size_t>(kBlock, occupied.size() - first); ++j) {
       const int64_t node = occupied[first + j], begin = walk.ptr[node], end = walk.ptr[node + 1];

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "cpu/buffer.h"
 #include "cpu/parallel.h"
 #include "cpu/step_law.h"
 
@@ -49,7 +50,7 @@ class DensePush {
   };
 
   struct alignas(64) Part {
-    std::vector<Cell> cells;
+    Buffer<Cell> cells;
     std::vector<double> flows;
     double top, log_prob;
   };
@@ -60,9 +61,9 @@ class DensePush {
     double top = kMinusInfinity;
     GSBOG_SIMD(reduction(max : top))
     for (int64_t i = 0; i < nodes; ++i) top = next[i] - cost[i] > top ? next[i] - cost[i] : top;
-    part.cells.resize(nodes);
+    if (!part.cells) part.cells = make_buffer<Cell>(nodes);
     part.top = top, part.log_prob = 0;
-    Cell* const cells = part.cells.data();
+    Cell* const cells = part.cells.get();
     for (int64_t i = 0; i < nodes; ++i) cells[i] = {weight_of_gap(next[i] - cost[i] - top), 0};
     for (; begin < end; begin += kChunk) split(part, mass, begin, std::min(begin + kChunk, end));
   }
@@ -73,7 +74,7 @@ class DensePush {
     const int32_t* head = walk_.head + first;
     part.flows.resize(std::max<size_t>(part.flows.size(), count));
     double *flows = part.flows.data(), *sum = flow_sum_ + first, *peak = flow_peak_ + first;
-    Cell* const cells = part.cells.data();
+    Cell* const cells = part.cells.get();
     for (int64_t i = 0; i < count; ++i) {
       flows[i] = log_weight[i] > kHeaviest ? NAN : weight_of_gap(log_weight[i]);
     }

@@ -22,7 +22,7 @@ class Lottery {
     spilled_.clear();
     for (size_t first = 0; first < nodes.size(); first += kBlock) {
       const auto block = block_of(nodes, first);
-      find_bounds(law_.weigh(block).probability);
+      find_bounds(law_.weigh<false>(block).probability);
       for (int j = 0; j < kBlock; ++j) fill(rows_[first + j], block[j], j);
     }
   }

@@ -4,8 +4,8 @@
 // Writing the paths is the slowest part unless it runs straight through memory. So the steps are
 // first held in two bytes each, as the place of a particle's node among those occupied.
 #include <algorithm>
-#include <memory>
 
+#include "cpu/buffer.h"
 #include "cpu/lottery.h"
 #include "cpu/parallel.h"
 
@@ -42,7 +42,7 @@ class Batch {
         occupied_(walk.nodes),
         nodes_(levels_),
         arrivals_(walk.duration ? most_particles : 0),
-        places_(new Place[(most_particles / kTile + 2) * levels_ * kTile]) {}
+        places_(make_buffer<Place>((most_particles / kTile + 2) * levels_ * kTile)) {}
 
   GSBOG_INLINE void roll(int64_t begin, int64_t end) {
     begin_ = begin, count_ = end - begin;
@@ -126,7 +126,7 @@ class Batch {
   NodeList occupied_;
   std::vector<std::vector<int32_t>> nodes_;  // those occupied at each held level
   std::vector<Arrival> arrivals_;
-  std::unique_ptr<Place[]> places_;          // [tiles, levels, kTile], and a tile more to prefetch
+  Buffer<Place> places_;  // [tiles, levels, kTile], and a tile more to prefetch
 };
 
 GSBOG_VECTORISED void roll_share(const Walk& walk, const Potential& potential, const Rollout& job,

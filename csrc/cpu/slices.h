@@ -2,8 +2,7 @@
 // sliced ELLPACK of Kreutzer, Hager, Wellein, Fehske and Bishop (2014).
 #pragma once
 
-#include <memory>
-
+#include "cpu/buffer.h"
 #include "cpu/tile.h"
 
 namespace gsbog {
@@ -22,7 +21,7 @@ class SlicedWalk {
   static constexpr int64_t kPerTile = Tile::kSize / kSlice, kAhead = 32;
 
   SlicedWalk(const Walk& walk, const Sweep& sweep, const Tiling& tiling)
-      : walk_(walk), slices_(new Slice[tiling.size() * kPerTile]) {
+      : walk_(walk), slices_(make_buffer<Slice>(tiling.size() * kPerTile)) {
     int64_t size = 0;
     for (int64_t index = 0; index < tiling.size(); ++index) {
       const Tile& tile = tiling[index];
@@ -36,9 +35,10 @@ class SlicedWalk {
         slice.end = size += kSlice * walk.degree(slice.node[kSlice - 1]);
       }
     }
-    weight.reset(new double[size]);
-    cell.reset(new uint32_t[size + kAhead]());
-    if (walk.duration) offset_.reset(new uint32_t[size]);
+    weight = make_buffer<double>(size);
+    cell = make_buffer<uint32_t>(size + kAhead);
+    std::fill_n(cell.get(), size + kAhead, 0);
+    if (walk.duration) offset_ = make_buffer<uint32_t>(size);
   }
 
   Slice* of(const Tile& tile) const { return &slices_[tile.first / kSlice]; }
@@ -85,13 +85,13 @@ class SlicedWalk {
     return step.arrival - step.row * step.nodes * step.columns;
   }
 
-  std::unique_ptr<double[]> weight;
-  std::unique_ptr<uint32_t[]> cell;
+  Buffer<double> weight;
+  Buffer<uint32_t> cell;
 
  private:
   const Walk walk_;
-  std::unique_ptr<Slice[]> slices_;
-  std::unique_ptr<uint32_t[]> offset_;
+  Buffer<Slice> slices_;
+  Buffer<uint32_t> offset_;
 };
 
 }  // namespace gsbog

@@ -1,9 +1,9 @@
 // The fewest steps from the sources to each node, and from each node to the targets.
 #include <algorithm>
-#include <memory>
 #include <numeric>
 #include <vector>
 
+#include "cpu/buffer.h"
 #include "cpu/parallel.h"
 #include "walk.h"
 
@@ -44,7 +44,7 @@ void search_backwards(const Walk& walk, const int64_t* origins, int64_t count, i
   std::vector<int64_t> ptr(walk.nodes + 2);
   for (int64_t slot = 0; slot < walk.slots; ++slot) ++ptr[walk.head[slot] + 2];
   std::partial_sum(ptr.begin(), ptr.end(), ptr.begin());
-  const std::unique_ptr<int32_t[]> tail(new int32_t[walk.slots * (walk.duration ? 2 : 1)]);
+  const auto tail = make_buffer<int32_t>(walk.slots * (walk.duration ? 2 : 1));
   int32_t* const duration = walk.duration ? tail.get() + walk.slots : nullptr;
   for (int64_t node = 0; node < walk.nodes; ++node) {
     for (int64_t slot = walk.ptr[node]; slot < walk.ptr[node + 1]; ++slot) {

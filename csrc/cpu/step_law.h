@@ -7,7 +7,6 @@
 #include <vector>
 
 #include "cpu/node_list.h"
-#include "cpu/parallel.h"
 #include "exp_log.h"
 #include "policy.h"
 
@@ -46,13 +45,6 @@ class ArrivalValues {
     written_ = potential_.table            ? potential_.table + level * walk_.nodes
                : level == potential_.steps ? potential_.terminal
                                            : nullptr;
-    if (written_ && outgrows_cache(walk_.slots) && int64_t(nodes.size()) > walk_.nodes / 4) {
-      // A move then misses the cache once, and not twice.
-      values_.resize(walk_.nodes);
-      for (int64_t node = 0; node < walk_.nodes; ++node) values_[node] = written_[node] - cost_[node];
-      written_ = values_.data(), cost_ = nullptr;
-      return;
-    }
     if (written_) {
       // Neighbours tend to have nearby numbers, and the misses then overlap.
       for (int32_t node : nodes) __builtin_prefetch(written_ + node);
@@ -71,12 +63,19 @@ class ArrivalValues {
   }
 
   GSBOG_INLINE double operator()(int32_t node) const {
-    if (!cost_) return written_[node];
     return (written_ ? written_[node] : values_[heads_.places()[node]]) - cost_[node];
   }
 
-  GSBOG_INLINE void prefetch(int32_t node) const {
-    if (written_) __builtin_prefetch(written_ + node);
+  // Calls `keep(i, value)` for each of the heads.
+  template <typename Keep>
+  GSBOG_INLINE void each(const int32_t* head, int64_t count, Keep keep) const {
+    const double *cost = cost_, *written = written_, *values = values_.data();
+    const int32_t* places = heads_.places();
+    if (written) {
+      for (int64_t i = 0; i < count; ++i) keep(i, written[head[i]] - cost[head[i]]);
+    } else {
+      for (int64_t i = 0; i < count; ++i) keep(i, values[places[head[i]]] - cost[head[i]]);
+    }
   }
 
   GSBOG_INLINE double operator()(int64_t level, int32_t node) const {
@@ -140,15 +139,8 @@ class StepLaw {
     values_.prepare(step + 1, nodes);
   }
 
-  // For nodes in rising order. It asks for the moves of those between too, unless they are many.
-  GSBOG_INLINE void prefetch(const std::array<int32_t, kBlock>& nodes) const {
-    const int64_t begin = walk_.ptr[nodes[0]], end = walk_.ptr[nodes[kBlock - 1] + 1];
-    for (int64_t slot = begin; slot < std::min(end, begin + 16 * kBlock); ++slot) {
-      values_.prefetch(walk_.head[slot]);
-    }
-  }
-
   // The nodes must be among those given to `begin`.
+  template <bool WithLogProb = true>
   GSBOG_INLINE const BlockLaw& weigh(const std::array<int32_t, kBlock>& nodes) {
     int64_t degree = 0;
     for (int32_t node : nodes) degree = std::max(degree, walk_.degree(node));
@@ -156,7 +148,21 @@ class StepLaw {
     GSBOG_ACROSS_BLOCK(j) top.at[j] = kMinusInfinity, total.at[j] = weighted.at[j] = 0;
     law_.probability.assign(degree, top);
     Block* const entries = law_.probability.data();
+    // `Moves` is needed only for durations, and for a node that has no way on.
+    if (!walk_.duration) {
+      const double* const log_weights = walk_.log_weight_at(step_);
+      for (int j = 0; j < kBlock; ++j) {
+        const int64_t first = walk_.ptr[nodes[j]];
+        values_.each(walk_.head + first, walk_.degree(nodes[j]), [&](int64_t i, double value) {
+          entries[i].at[j] = log_weights[first + i] + value;
+        });
+      }
+      for (const Block& entry : law_.probability) {
+        GSBOG_ACROSS_BLOCK(j) top.at[j] = entry.at[j] > top.at[j] ? entry.at[j] : top.at[j];
+      }
+    }
     for (int j = 0; j < kBlock; ++j) {
+      if (top.at[j] > kMinusInfinity) continue;
       const auto keep = [&](int64_t i, double logit) { entries[i].at[j] = logit; };
       top.at[j] = Moves(walk_, step_, nodes[j], values_, keep).top;
     }
@@ -165,13 +171,13 @@ class StepLaw {
         const double gap = entry.at[j] - top.at[j], weight = weight_of_gap(gap);
         entry.at[j] = weight;
         total.at[j] += weight;
-        weighted.at[j] += weight > 0 ? weight * gap : 0.0;
+        if (WithLogProb) weighted.at[j] += weight > 0 ? weight * gap : 0.0;
       }
     }
     Block scale;
     GSBOG_ACROSS_BLOCK(j) {
       scale.at[j] = 1 / total.at[j];
-      law_.log_prob.at[j] = weighted.at[j] * scale.at[j] - log_of_sum(total.at[j]);
+      if (WithLogProb) law_.log_prob.at[j] = weighted.at[j] * scale.at[j] - log_of_sum(total.at[j]);
     }
     for (Block& entry : law_.probability) GSBOG_ACROSS_BLOCK(j) entry.at[j] *= scale.at[j];
     return law_;

@@ -1,7 +1,6 @@
 // The backward sweep on plain numbers: a multiplication for each move, where logarithms take an
 // exp. It keeps track of the smallest and the largest number, and hands over to the logarithms at
 // the first step in which a product could have left the range of a double.
-#include <memory>
 #include <utility>
 
 #include "cpu/slices.h"
@@ -242,7 +241,7 @@ int64_t sweep_while_in_range(const Walk& walk, const Sweep& sweep, const Tiling&
   if (!(ring[0].reach() < kRange) || sweep.depth * walk.nodes > INT32_MAX) return last;
 
   const SlicedWalk sliced(walk, sweep, tiling);
-  const std::unique_ptr<double[]> discount(new double[walk.nodes]);
+  const auto discount = make_buffer<double>(walk.nodes);
   tiling.each(INT64_MIN, INT64_MAX, [&](int64_t, int64_t, const Tile& tile) {
     for (int64_t level = last; level < last + sweep.depth; ++level) {
       const Rows rows(walk, sweep, tile, level);
