@@ -17,6 +17,7 @@ from benchmarks.measure import Timing, show_table, timed
 from benchmarks.speed import exact_peers as peers
 from torch_gsbog.costs import Capacity, Congestion, Cost
 from torch_gsbog.exact import solve
+from torch_gsbog.problem import Problem
 
 # About the boldest that converges on this problem: 0.125, 0.15 and 0.2 took longer, if they end.
 _DAMPING = 0.1
@@ -89,8 +90,21 @@ def matched_supplies(repeats: int) -> list[Any]:
     return _row("matched supplies, tol 1e-8", ours, "the first row", _ours(road, 1e-6), "")
 
 
+def durations(repeats: int) -> list[Any]:
+    """Roads take time in proportion to their cost: two steps at the median."""
+    data, steps = instances.road().data, 250
+    stating = partial(Problem, data, "source", "target", steps, steps, rates="capacity")
+    taken = 2 * data.cost / data.cost.median()
+    ours, plain = (
+        timed(lambda own=own: solve(stating(durations=own), progress=False), repeats=9)
+        for own in (taken, None)
+    )
+    remark = f"the longest road takes {ours.result.problem.walk.longest} steps"
+    return _row("durations, 250 steps", ours, "the same without", plain, remark)
+
+
 def main(arguments: Sequence[str] = ()) -> None:
-    rows = (no_cost, congestion, capacity, dense_marginals, matched_supplies)
+    rows = (no_cost, congestion, capacity, dense_marginals, matched_supplies, durations)
     by_name = {row.__name__: row for row in rows}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))

@@ -31,7 +31,7 @@ def _million(graph: str, steps: int = 400) -> Instance:
 
 
 def _solve_and_use(graph: str) -> list[Any]:
-    instance, marks = _million(graph), []
+    instance, marks = _million(graph, 400 if graph == "grid" else 100), []
     marks.append(time.perf_counter())
     bridge = solve(instance.problem(), tol=1e-6, progress=False)
     marks.append(time.perf_counter())

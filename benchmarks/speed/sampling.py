@@ -72,9 +72,9 @@ def compare(name: str, bridge: Bridge) -> list[list[object]]:
     problem, potential, arrived = bridge.problem, written_out(bridge), bridge.marginals()[-1]
     samplers = [
         ("Bridge.sample", PARTICLES, 15, bridge.sample),
-        ("PyTorch, scatter", PARTICLES, 5, partial(scatter_sampler, problem, potential)),
-        ("PyTorch, table of laws", PARTICLES, 5, partial(table_sampler, problem, potential)),
-        ("Bridge.sample", 10 * PARTICLES, 5, bridge.sample),
+        ("PyTorch, scatter", PARTICLES, 3, partial(scatter_sampler, problem, potential)),
+        ("PyTorch, table of laws", PARTICLES, 3, partial(table_sampler, problem, potential)),
+        ("Bridge.sample", 10 * PARTICLES, 3, bridge.sample),
     ]
     # After other work, the system can take a second to give each thread a core of its own.
     settled = time.perf_counter() + 1.5
@@ -102,7 +102,7 @@ def main() -> None:
     torch.manual_seed(0)
     instance = road()
     exact = solve(instance.problem())
-    learned = GSBoG(iterations=100).fit(
+    learned = GSBoG(iterations=25).fit(
         instance.problem([Congestion(1e4)]), enable_progress_bar=False
     )
     columns = ["Bridge", "Sampler", "Paths", "Time", "ns a step", "Times the first", "Sampled TV"]
