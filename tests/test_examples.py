@@ -1,4 +1,4 @@
-"""Every script and config in examples/ runs, with its training cut to a few steps."""
+"""Every script and config in examples/ runs, with its training and its cells cut short."""
 
 import json
 import runpy
@@ -10,9 +10,12 @@ from pytorch_lightning import Trainer
 
 from torch_gsbog import load
 from torch_gsbog.cli import main
+from torch_gsbog.datasets import EMT
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 STEPS = 3
+# One step of L-BFGS is its whole training, so it reaches the published estimate.
+SAYS = {"borlange.py": "Log-likelihood: -6,302.93\nA minute costs 2.494"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_gsbog.ConvergenceWarning")
 
@@ -40,8 +43,9 @@ def test_a_script_runs_and_writes_only_to_outputs(example, tmp_path, monkeypatch
         build(self, **(options | {"max_steps": STEPS}))
 
     monkeypatch.setattr(Trainer, "__init__", build_brief)
+    monkeypatch.setattr(EMT, "get", lambda self, _: self._data.apply(lambda rows: rows[::10]))
     runpy.run_path(str(example), run_name="__main__")
-    assert capsys.readouterr().out
+    assert SAYS.get(example.name, "\n") in capsys.readouterr().out
     assert {path.name for path in tmp_path.iterdir()} <= {"outputs"}
 
 

@@ -1,6 +1,6 @@
 """The traffic equilibrium beside AequilibraE's bi-conjugate Frank–Wolfe, on the same cores.
 
-It needs the `traffic-peer` extra, and `GSBOG_DATA` to name a folder with the files under tntp/.
+The peer is in the `traffic-peer` extra. `GSBOG_DATA` names a folder with the files under tntp/.
 """
 
 import os
@@ -8,6 +8,7 @@ import statistics
 import sys
 import warnings
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -97,16 +98,20 @@ def row(folder: Path, name: str) -> list[Any]:
     data, optimum = network(folder, name), OPTIMA[name]
     ours = timed(partial(assign_trips, data, tol=TOL, progress=False), REPEATS)
     excess = beckmann(data, ours.result.flow) / optimum - 1
-    runs = [frank_wolfe(data, optimum) for _ in range(REPEATS)]
-    theirs = [statistics.median(seconds) for seconds in zip(*runs, strict=True)]
-    ratios = [f"{seconds:.3g} s, {seconds / ours.median:.2g}×" for seconds in theirs]
+    ratios = ["not installed"] * 2
+    if find_spec("aequilibrae"):
+        runs = [frank_wolfe(data, optimum) for _ in range(REPEATS)]
+        theirs = [statistics.median(seconds) for seconds in zip(*runs, strict=True)]
+        ratios = [f"{seconds:.3g} s, {seconds / ours.median:.2g}×" for seconds in theirs]
     return [name, ours, ours.result.iterations, f"{excess:.1e}", f"{ours.result.gap:.1e}", *ratios]
 
 
 def main() -> None:
     os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
     warnings.filterwarnings("ignore", "Delays are in the unit")
-    rows = [row(Path(os.environ["GSBOG_DATA"]), name) for name in sys.argv[1:] or OPTIMA]
+    if not (folder := os.environ.get("GSBOG_DATA")):
+        sys.exit("Set GSBOG_DATA to a folder that has the TNTP networks under tntp/.")
+    rows = [row(Path(folder), name) for name in sys.argv[1:] or OPTIMA]
     columns = ["Network", "assign_trips", "Loadings", "Above the optimum", "Proven"]
     show_table("traffic", [*columns, "AequilibraE, to its gap", "With hindsight"], rows)
 

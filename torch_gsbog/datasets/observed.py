@@ -129,7 +129,7 @@ class ShanghaiTaxis(CheckedDataset):
 class EMT(CheckedDataset):
     """3,133 A549 cancer cells, seen at four times of their epithelial–mesenchymal transition.
 
-    `pos` has each cell's 10 coordinates, and `snapshot` its time, from 0 to 3. It has no edges.
+    `pos` has each cell's 10 coordinates, and `stage` its snapshot, from 0 to 3. It has no edges.
     The file is that of DeepRUOT's authors (Zhang, Li and Zhou), under the MIT licence.
     """
 
@@ -141,4 +141,4 @@ class EMT(CheckedDataset):
 
     def read(self, *paths: str) -> Data:
         table = torch.from_numpy(np.loadtxt(paths[0], delimiter=",", skiprows=1))
-        return Data(pos=table[:, 1:].contiguous(), snapshot=table[:, 0].long())
+        return Data(pos=table[:, 1:].contiguous(), stage=table[:, 0].long())

@@ -39,7 +39,7 @@ def assign_trips(
     max_iterations: int = 2000,
     progress: bool = True,
 ) -> TrafficAssignment:
-    """Wardrop's equilibrium: the flows of least total cost, at whose prices no trip can save.
+    """Wardrop's equilibrium: the flows at whose prices no trip can save by another route.
 
     Routes may have any length, and do not lead through nodes where `data.through` is false.
     The result has no gradients.
@@ -70,7 +70,7 @@ def assign_trips(
     data, tol = checked_graph(data), as_number("tol", tol, positive=True)
     effort = Progress(tol, as_count("max_iterations", max_iterations), progress)
     ends, trips = checked_trips(data, trip_index, trips)
-    slack = as_number("slack", slack)
+    slack, costs = as_number("slack", slack), [costs] if isinstance(costs, Cost) else costs
     links = LinkCosts(data, road_costs(data) if costs is None else costs, trips.sum().item())
     with torch.no_grad(), closing(effort):
         network = Network(data, ends, trips, links.edges)
