@@ -24,10 +24,11 @@ class RecursiveLogit(LightningModule):
     def __init__(self, turns: Data) -> None:
         super().__init__()
         self.turns = turns
-        self.weight = nn.Parameter(torch.ones(turns.num_edge_features, dtype=torch.float64))
+        # In logarithms, L-BFGS keeps away from cheap cycles, whose sums are slow.
+        self.log_weight = nn.Parameter(torch.zeros_like(turns.edge_attr[0]))
 
     def forward(self) -> Tensor:
-        return self.turns.edge_attr @ self.weight
+        return self.turns.edge_attr @ self.log_weight.exp()
 
     def training_step(self, routes: list[np.ndarray]) -> Tensor:
         return -route_log_prob(self.turns, routes, self(), STEPS).mean()
@@ -49,7 +50,7 @@ def main() -> None:
     cost = model().detach().requires_grad_()
     log_likelihood = route_log_prob(turns, trips.routes, cost, STEPS).sum()
     print(f"Log-likelihood: {log_likelihood:,.2f}")
-    for (name, published), weight in zip(PUBLISHED.items(), model.weight, strict=True):
+    for (name, published), weight in zip(PUBLISHED.items(), model.log_weight.exp(), strict=True):
         print(f"A {name} costs {weight:.3f} (published: {published})")
 
     # The gradient is each turn's expected count less its observed one.
