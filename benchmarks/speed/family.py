@@ -87,7 +87,7 @@ def gaps_by_round(network: SharedNetwork, problem: Problem, count: int) -> list[
     rounds, gaps = Rounds(network, problem, tol=0.01), []
     for _ in range(count):
         rounds.advance()
-        gaps.append(rounds.last.objective / optimum(problem) - 1)
+        gaps.append(rounds.prove(rounds.last).objective / optimum(problem) - 1)
     return gaps
 
 

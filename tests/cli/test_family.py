@@ -29,7 +29,7 @@ def test_a_family_from_a_config_resumes_from_its_own_log(gsbog, folder):
 
 def test_train_on_random_depots_and_predict_for_ones_own(gsbog, folder):
     problem = *FILES, "--two_way", "--congestion=60"
-    trained = gsbog("fit", *problem, "--random_depots=10", "--model.iterations=15", "--out=run")
+    trained = gsbog("fit", *problem, "--random_depots=10", "--model.iterations=10", "--out=run")
     assert "val_gap" in trained.out
     gsbog("predict", "run/model.ckpt", *problem, "--gap=0.01", "--out=plan")
     bridge = load(folder / "plan/bridge.pt")

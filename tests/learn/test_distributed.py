@@ -10,6 +10,7 @@ from tests.learn.conftest import fit, terminal_tv
 from tests.learn.two_ranks import SETTINGS, crowded_grid
 from tests.ops.test_training_kernels import table
 from torch_gsbog import load
+from torch_gsbog.datasets import towns
 from torch_gsbog.ops.cells import Cells
 
 
@@ -33,3 +34,8 @@ def test_two_ranks_share_the_work_and_end_alike(tmp_path):
     torch.testing.assert_close(shared.marginals(), ranks[0]["marginals"])
     assert shared.objective().item() == pytest.approx(alone.objective().item(), rel=0.01)
     assert terminal_tv(shared) < 0.01
+
+    (first, weights), (second, others) = (torch.load(tmp_path / f"share{k}.pt") for k in (0, 1))
+    assert len(first) == 3
+    assert sorted(first + second) == sorted(town.source.tolist() for town in towns(6, size=4))
+    torch.testing.assert_close(weights, others, rtol=0, atol=0)

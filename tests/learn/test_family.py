@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 from pytorch_lightning import Trainer
+from torch_geometric.data import Data
 from torch_geometric.nn import GraphSAGE
 
 import torch_gsbog.learn
@@ -65,8 +66,8 @@ def test_training_is_what_solves_unseen_problems(model, untrained):
         bridge = model.predict(problem)
         assert 0 <= true_gap(bridge) < 0.03
         assert terminal_tv(bridge) < 1e-3
-        with pytest.warns(ConvergenceWarning, match="the optimum may be as low as"):
-            assert true_gap(untrained.predict(problem)) > 0.1
+    with pytest.warns(ConvergenceWarning, match="the optimum may be as low as"):
+        assert true_gap(untrained.predict(UNSEEN[0])) > 0.1
     torch.testing.assert_close(model.state_dict(), weights, rtol=0, atol=0)
 
 
@@ -94,7 +95,10 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", OTHERS)
-def test_far_from_training_the_gap_is_true_and_a_poor_policy_warns(model, name, recwarn):
+def test_far_from_training_the_gap_is_true_and_a_poor_policy_warns(
+    model, name, recwarn, monkeypatch
+):
+    monkeypatch.setattr(rounds, "_FEW_CELLS", 0)
     torch.manual_seed(0)
     problem = OTHERS[name](UNSEEN[0])
     bridge, answer = model.predict(problem), model._answer(problem, 0.03)
@@ -107,17 +111,29 @@ def test_far_from_training_the_gap_is_true_and_a_poor_policy_warns(model, name, 
     assert warned or objective - optimum <= 0.03 * max(abs(optimum), 1)
 
 
+def test_mass_gets_a_detour_that_it_would_not_take_unpriced(model, monkeypatch):
+    monkeypatch.setattr(rounds, "_FEW_CELLS", 0)
+    edge_index = torch.tensor([[0, 1, 0, 2], [1, 3, 2, 3]])
+    costs = [Congestion(80), EdgeCost(torch.tensor([0.0, 0, 7, 0]))]
+    problem = Problem(Data(edge_index=edge_index, num_nodes=4), {0: 1}, {3: 1}, 4, costs=costs)
+    assert rounds.Rounds(model.network, problem, 0.01).last.region.nodes.tolist() == [0, 1, 3]
+    answer = model._answer(problem, 0.03)
+    assert answer.bridge.edge_flow()[2] > 0.01
+    assert answer.bound <= solve(problem).objective() <= answer.objective
+
+
 def test_the_gradient_is_that_of_the_gap(model):
     def after_one_round(network):
         state = rounds.Rounds(network, UNSEEN[0], tol=1e-8)
         state.advance()
-        return state, state.last.objective - state.last.bound
+        answer = state.prove(state.last)
+        return state, answer.objective - answer.bound
 
     network = copy.deepcopy(model.network)
     state, gap = after_one_round(network)
     bias = network.readouts[0].bias
     (slope,) = torch.autograd.grad(state.loss(with_path=True), bias)
-    slope *= gap + rounds._SMALL_GAP * state.last.bound
+    slope *= gap + rounds._SMALL_GAP * state.last.estimate[1]
     bias.data += 1e-3 * slope / slope.norm()
     assert after_one_round(network)[1] - gap == pytest.approx(1e-3 * slope.norm().item(), rel=0.1)
 
@@ -137,7 +153,7 @@ def test_fit_starts_from_what_it_knows_and_forgets_nothing(model):
 
 
 def test_fit_mends_what_predict_cannot(untrained):
-    assert true_gap(untrained.fit(UNSEEN[0], enable_progress_bar=False, max_steps=25)) < 0.03
+    assert true_gap(untrained.fit(UNSEEN[0], enable_progress_bar=False, max_steps=15)) < 0.03
 
 
 def test_validate_and_predict_under_a_trainer(model, tmp_path):

@@ -4,11 +4,12 @@ import sys
 from pathlib import Path
 
 import torch
-from pytorch_lightning import Callback
+from pytorch_lightning import Callback, Trainer
 
 from benchmarks.instances import grid_graph
-from torch_gsbog import GSBoG, Problem
+from torch_gsbog import GSBoG, Problem, ProblemDataModule
 from torch_gsbog.costs import Congestion
+from torch_gsbog.datasets import towns
 from torch_gsbog.learn import distributed
 
 SETTINGS = {"particles": 128, "iterations": 150}
@@ -41,6 +42,17 @@ class SaveRank(Callback):
         torch.save(ending, self.folder / f"rank{trainer.global_rank}.pt")
 
 
+class SaveShare(Callback):
+    def __init__(self, folder):
+        self.folder, self.seen = folder, []
+
+    def on_train_batch_start(self, trainer, model, batch, batch_idx):
+        self.seen += [problem.source.tolist() for problem in batch]
+
+    def on_train_end(self, trainer, model):
+        torch.save([self.seen, model.state_dict()], self.folder / f"share{trainer.global_rank}.pt")
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     torch.set_num_threads(1)
@@ -50,3 +62,7 @@ if __name__ == "__main__":
     bridge = GSBoG(**SETTINGS).fit(problem, callbacks=callbacks, **options)
     assert bridge.problem is problem
     bridge.save(folder / "bridge.pt")
+
+    data = ProblemDataModule(towns(6, size=4), validation=towns(2, size=4, seed=1))
+    quiet = {"logger": False, "enable_checkpointing": False, "callbacks": [SaveShare(folder)]}
+    Trainer(accelerator="cpu", max_epochs=1, **options, **quiet).fit(GSBoG(), datamodule=data)

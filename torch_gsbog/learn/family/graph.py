@@ -8,10 +8,8 @@ import torch
 from scipy.sparse import csr_array, diags_array
 from torch import Tensor
 
-from torch_gsbog.duality.ends import Ends
-from torch_gsbog.learn.family.costs import NodeCosts
+from torch_gsbog.learn.family.region import Region
 from torch_gsbog.learn.potential.message_passing import Adjacency
-from torch_gsbog.ops.walk import Walk
 
 NODE_FEATURES = 8
 
@@ -25,12 +23,12 @@ class Graph(NamedTuple):
     priced: Tensor  # [nodes]: 1 where a cost depends on the density
 
     @classmethod
-    def of(cls, walk: Walk, ends: Ends, costs: NodeCosts, device: torch.device) -> "Graph":
+    def of(cls, region: Region, priced: Tensor, device: torch.device) -> "Graph":
         """Messages weigh what the reference walk does, with its fixed costs, in both directions."""
-        nodes, weight = costs.nodes, walk.log_weight.clamp(max=0).exp().mean(0)
+        walk, ends = region.walk, region.ends
+        weight = walk.log_weight.clamp(max=0).exp().mean(0)
         parts = (part.numpy(force=True) for part in (weight, walk.head, walk.ptr.int()))
-        chosen = nodes.numpy(force=True)
-        moves = csr_array(tuple(parts), (walk.num_nodes,) * 2)[chosen][:, chosen]
+        moves = csr_array(tuple(parts), (walk.num_nodes,) * 2)
         both = (moves + moves.T).tocsr()
         total = both.sum(axis=1) + 1e-30
         columns = [
@@ -40,11 +38,8 @@ class Graph(NamedTuple):
             4 * ends.source,
             4 * torch.zeros_like(ends.source).index_copy_(0, ends.targets, ends.demand),
             torch.full_like(ends.source, math.log(walk.steps / 64)),
-        ]
-        columns = [
-            *(column[nodes] for column in columns),
             torch.from_numpy(total) - 2,
-            costs.priced,
+            priced,
         ]
         x = torch.stack([column.to(device, torch.float32) for column in columns], dim=1)
         pairs = np.stack(both.nonzero())

@@ -17,8 +17,8 @@ from torch_gsbog.learn.potential.network import input_width, probe
 VERSION = 1
 # The first rounds differ in kind, and have their own first and last layer. Later ones share theirs.
 STAGES = 3
-DIRECTIONS, _CELL_FEATURES, _WIDTH = 5, 7, 32
-_TYPICAL_STEP_SIZE = 0.15
+DIRECTIONS, _CELL_FEATURES, _WIDTH = 6, 8, 32
+_TYPICAL_STEP_SIZE, _STEPS_READ = 0.15, 32
 # The share of a later round's gradient that reaches the one before, whose errors it partly mends.
 _CARRIED = 0.4
 
@@ -28,6 +28,7 @@ class Prices(NamedTuple):
 
     values: Tensor
     last_change: Tensor
+    last_residual: Tensor
 
 
 class State(NamedTuple):
@@ -38,6 +39,7 @@ class State(NamedTuple):
     fringe: Tensor  # shows the thin edges of the density, to which mass will move
     residual: Tensor
     change: Tensor
+    last_residual: Tensor
     error: float  # the residual's size, as a share of the load's
 
     @classmethod
@@ -46,15 +48,19 @@ class State(NamedTuple):
         fringe = implied.sqrt().sqrt_()
         residual, change = load - level, prices.last_change.detach()
         error = _norm(residual) / _norm(load)
-        return cls(load, level, fringe.div_(1 + fringe), residual, change, error)
+        return cls(
+            load, level, fringe.div_(1 + fringe), residual, change, prices.last_residual, error
+        )
 
     def summaries(self, rank: int) -> Tensor:
         """[_CELL_FEATURES, rank + 1, nodes]: under each time function, and over all times."""
-        load, level, fringe, residual, change, error = self
+        # Summaries are smooth, and need only some of the steps.
+        stride = max(len(self.load) // _STEPS_READ, 1)
+        load, level, fringe, residual, change, before = (t[stride // 2 :: stride] for t in self[:6])
         # Residuals and changes are read in their own scale, so that late rounds look alike.
-        a, b = 0.4 / error, 0.3 * _norm(load) / _norm(change)
-        tables = load, level, fringe, residual, change, residual * change, residual**2
-        scales = load.new_tensor([4, 4, 4, 12 * a, 12 * b, 80 * a * b, 40 * a * a])
+        a, b = 0.4 / self.error, 0.3 * _norm(load) / _norm(change)
+        tables = load, level, fringe, residual, change, before, residual * change, residual**2
+        scales = load.new_tensor([4, 4, 4, 12 * a, 12 * b, 6 * a, 80 * a * b, 40 * a * a])
         bins = pad(_hats(len(load), rank).to(load), (0, 1), value=0.5).T * (rank / len(load))
         return torch.stack([bins @ table for table in tables]) * scales[:, None, None]
 
@@ -97,18 +103,19 @@ class SharedNetwork(nn.Module):
         state = State.of(prices, implied)
         sizes = self.step_sizes(graph, state, min(done, STAGES - 1)) * graph.priced
         hats = _hats(len(implied), self.rank).to(implied)
+        price, change, before = prices
         if torch.is_grad_enabled():
-            prices = Prices(*(part.detach().lerp(part, _CARRIED) for part in prices))
-        price, new = prices.values, prices.values.clone()
+            price, change = (part.detach().lerp(part, _CARRIED) for part in (price, change))
+        new = price.clone()
         saturated = (implied - price.detach()).div_((implied + price.detach()).add_(1))
-        directions = state.residual, saturated, state.fringe, price, prices.last_change
+        directions = state.residual, saturated, state.fringe, price, change, before
         # Where there is no error, only momentum moves a price.
-        shares = 1.0, 1.0, min(state.error, 1), min(state.error, 1), 1.0
+        shares = 1.0, 1.0, min(state.error, 1), min(state.error, 1), 1.0, 1.0
         for size, direction, share in zip(sizes, directions, shares, strict=True):
             new.addcmul_(hats @ size, direction, value=share)
         # A price that has fallen to zero must still feel a pull upwards.
         new.detach().clamp_(min=0)
-        return Prices(new, new - price)
+        return Prices(new, new - price, state.residual)
 
     def step_sizes(self, graph: Graph, state: State, stage: int) -> Tensor:
         """All that is learned: [DIRECTIONS, rank, nodes], on the time embedding."""
@@ -137,7 +144,8 @@ class _Layer(Averaging):
 
 
 def _norm(table: Tensor) -> float:
-    return max(table.flatten().dot(table.flatten()).item(), 1e-16) ** 0.5
+    values = table.flatten()
+    return max((values @ values).item(), 1e-16) ** 0.5
 
 
 def _hats(steps: int, rank: int) -> Tensor:

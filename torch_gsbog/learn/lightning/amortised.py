@@ -23,7 +23,7 @@ from torch_gsbog.problem import Problem
 
 # This entry tells a state dict of the shared network from one of a single problem.
 _MARK = "network.version"
-_FAMILY_ITERATIONS, _TUNING_ITERATIONS, _JUDGED_EVERY = 300, 100, 5
+_FAMILY_ITERATIONS, _TUNING_ITERATIONS, _JUDGED_EVERY = 600, 100, 5
 _GAP, _TUNED_GAP = 0.03, 0.005
 _LONGEST_GRADIENT = 1.0
 
@@ -54,12 +54,12 @@ class Amortised(Scheduled):
         """
         answer = self._answer(problem, gap := as_number("gap", gap, positive=True))
         self._warn_if_poor(answer, gap)
-        return answer.bridge()
+        return answer.bridge
 
     def validation_step(self, batch: Problem, batch_idx: int, dataloader_idx: int = 0) -> None:
         """Logs the proven gap after as many rounds as training takes, so that runs compare."""
         answer = self._answer(batch, 0.0, rounds.TRAINED_ROUNDS)
-        figures = {"val_gap": answer.gap, "val_terminal_tv": answer.response.terminal_tv}
+        figures = {"val_gap": answer.gap, "val_terminal_tv": answer.terminal_tv}
         self.log_dict(figures, prog_bar=True, batch_size=1, sync_dist=True)
 
     def predict_step(self, batch: Problem, batch_idx: int, dataloader_idx: int = 0) -> Bridge:
@@ -83,14 +83,14 @@ class Amortised(Scheduled):
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self._is_shared:
             if self._tuned is not None and self.global_step % _JUDGED_EVERY == 0:
-                self._judge(self._tuned.problem)
+                self._judge(self._tuned.bridge.problem)
             self.trainer.should_stop |= self._schedule.finished
 
     def on_fit_end(self) -> None:
         if not self._is_shared:
             super().on_fit_end()
         elif self._tuned is not None and self.global_rank == 0:
-            self._warn_if_poor(self._judge(self._tuned.problem), _GAP)
+            self._warn_if_poor(self._judge(self._tuned.bridge.problem), _GAP)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if _MARK not in checkpoint["state_dict"]:
@@ -145,7 +145,7 @@ class Amortised(Scheduled):
             self.network = SharedNetwork(next(iter(self._user_layers), None), **sizes)
 
     def _shared_step(self, batch: Any) -> Tensor:
-        problems: Sequence[Problem] = batch if self._tuned is None else [self._tuned.problem]
+        problems: Sequence[Problem] = batch if self._tuned is None else [self._tuned.bridge.problem]
         if not any(require_problem(problem).terms.convex for problem in problems):
             warnings.warn(
                 "A batch has no cost that depends on the density, so it teaches the network "
@@ -174,11 +174,15 @@ class Amortised(Scheduled):
     def _tuned_bridge(self) -> Bridge:
         if self._tuned is None:
             raise RuntimeError("This GSBoG was trained on a family. Call predict(problem).")
-        return self._tuned.bridge()
+        return self._tuned.bridge
 
     def _judge(self, problem: Problem) -> rounds.Answer:
         """The best answer to `problem` that any of the weights so far have given."""
-        best = self._tuned if self._tuned is not None and self._tuned.problem is problem else None
+        best = (
+            self._tuned
+            if self._tuned is not None and self._tuned.bridge.problem is problem
+            else None
+        )
         if best is None or best.gap > _TUNED_GAP:
             answer = self._answer(problem, _TUNED_GAP)
             best = answer if best is None or answer.gap < best.gap else best
@@ -196,7 +200,7 @@ class Amortised(Scheduled):
             network.train(was_training)
 
     def _warn_if_poor(self, answer: rounds.Answer, gap: float) -> None:
-        faults, miss = [], answer.response.terminal_tv
+        faults, miss = [], answer.terminal_tv
         if not answer.gap <= gap:
             faults.append(
                 f"its objective is {answer.objective:.5g}, and the optimum may be as low as "
