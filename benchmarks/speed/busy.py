@@ -34,7 +34,9 @@ def seconds(work: Callable[[], object], repeats: int, threads: int) -> float:
 
 
 def in_a_worker(work: Callable[[], object], repeats: int, threads: int) -> float:
-    loader = DataLoader([0], collate_fn=lambda _: seconds(work, repeats, threads), num_workers=1)
+    loader = DataLoader(
+        [0], collate_fn=lambda _: seconds(work, repeats, threads), num_workers=1, timeout=60
+    )
     return float(next(iter(loader)))
 
 

@@ -6,8 +6,10 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
+from benchmarks.instances import grid
 from tests.ops.test_sweep import rough_walk
 from tests.ops.test_versions_agree import threads
+from torch_gsbog import solve
 from torch_gsbog.ops import native
 from torch_gsbog.ops.sweep import Span, sweep_table
 
@@ -30,6 +32,21 @@ def test_a_forked_worker_starts_threads_of_its_own():
     expected = swept()
     (found,) = DataLoader([0], collate_fn=swept, num_workers=1, timeout=60)
     assert found.equal(expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork")
+def test_a_forked_worker_with_two_threads_solves():
+    """One parallel operation of torch's would hang there, once the parent has run any."""
+    instance = grid(100, steps=8)
+
+    def objective(_=None):
+        with threads(2):
+            return solve(instance.problem()).objective().item()
+
+    with threads(2):
+        torch.ones(2**17).exp()
+    expected = objective()
+    assert list(DataLoader([0], collate_fn=objective, num_workers=1, timeout=60)) == [expected]
 
 
 def test_torch_gets_its_threads_back_after_an_error():

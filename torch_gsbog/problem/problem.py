@@ -109,11 +109,12 @@ class Problem:
                 "Leave one out, or give each edge the rate 1 / duration."
             )
         self.continuous = continuous
-        if rates is None:
-            check_as_rates(data, unit_steps=horizon == steps and not continuous)
-        self.data = data = checked_graph(data)
-        # Each node's graph, if graphs are to be solved each by itself.
-        self.batch = separate_graphs(data) if per_graph else None
+        with threads_to_kernels():
+            if rates is None:
+                check_as_rates(data, unit_steps=horizon == steps and not continuous)
+            self.data = data = checked_graph(data)
+            # Each node's graph, if graphs are to be solved each by itself.
+            self.batch = separate_graphs(data) if per_graph else None
         require_memory(
             f"A graph of {self.num_nodes:,} nodes and {self.num_edges:,} edges",
             _BYTES_PER_MOVE * (self.num_nodes + self.num_edges),
