@@ -108,9 +108,9 @@ def test_names_stay_apart_even_if_their_hashes_collide(tmp_path, monkeypatch):
     assert named_edges(read_graph(write(tmp_path, ROADS))) == EDGES
 
 
-@pytest.mark.parametrize("row", [2**17 - 2, 2**17 - 1, 2**17])
+@pytest.mark.parametrize("row", [2**17 - 2, 2**17 - 1])
 def test_a_long_table_is_checked_to_its_end(tmp_path, row):
-    """pandas takes 2¹⁷ rows of this width at a time."""
+    """The second of these rows starts a block."""
     lines = ["from,to,cost,capacity", *["a,b,1.5,2"] * (2**17 + 2)]
     lines[row + 1] = "b,c,$7,3"
     data = read_graph(write(tmp_path, "\n".join(lines)))

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import cache
 from io import BytesIO, RawIOBase
@@ -143,23 +142,22 @@ class _Grid:
         )
         # A full first row, so that the width is not taken from a short or a long one.
         first = self._separator.join(["0"] * width).encode() + b"\n"
-        # Parsing a block at a time spares memory, and may leave a column part numbers and part
-        # text. Older versions of pandas cut a long row in silence if it starts a block.
+        # Blocks spare memory, but older versions of pandas cut a long row that starts one.
         in_blocks = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
-        with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):
-            frame = pandas.read_csv(
-                _Prefixed(first, self._document.text, self._start),
-                sep=r"\s+" if self._separator == " " else self._separator,
-                header=None,
-                dtype=types,
-                decimal=decimal or ".",
-                keep_default_na=False,
-                na_values=[""],
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                low_memory=in_blocks,
-            )
-        return [frame[at].to_numpy()[1:] for at in range(width)]
+        frames = pandas.read_csv(
+            _Prefixed(first, self._document.text, self._start),
+            sep=r"\s+" if self._separator == " " else self._separator,
+            header=None,
+            dtype=types,
+            decimal=decimal or ".",
+            keep_default_na=False,
+            na_values=[""],
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+            chunksize=max(2**19 // width, 2**10) if in_blocks else rows + 1,
+        )
+        return [cells[1:] for cells in _joined(frames, rows + 1)]
 
     def _walk(self, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
         """Each row's first line and its cells."""
@@ -186,6 +184,22 @@ class _Prefixed(RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         return self._parts[0].readinto(buffer) or self._parts[1].readinto(buffer)
+
+
+def _joined(frames: Iterator[Any], most_rows: int) -> list[np.ndarray]:
+    """The columns of all blocks. One that is part numbers and part text holds objects."""
+    columns: list[np.ndarray] = []
+    done = 0
+    for frame in frames:
+        parts = [frame[at].to_numpy() for at in frame]
+        columns = columns or [np.empty(most_rows, part.dtype) for part in parts]
+        for at, part in enumerate(parts):
+            if part.dtype != columns[at].dtype:
+                kind = float if {part.dtype.kind, columns[at].dtype.kind} <= {*"iuf"} else object
+                columns[at] = columns[at].astype(kind, copy=False)
+            columns[at][done : done + len(part)] = part
+        done += len(frame)
+    return [cells[:done] for cells in columns]
 
 
 def _reader(text: bytes, separator: str, strict: bool = False) -> Any:
