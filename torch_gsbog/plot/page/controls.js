@@ -56,7 +56,7 @@ function writeKey() {
   if (capacity?.some((limit) => limit !== null)) {
     entries.push(element("b", timetable && shown.period < 0 ? "Peak load" : "Load"));
     for (const kind of [...LOADS, NO_LIMIT]) {
-      const always = LOADS.slice(0, -1).includes(kind);
+      const always = kind.below < 1.5;
       if (always || kinds.has(kind)) entries.push(entry(kind.label, { background: kind.colour }));
     }
   }

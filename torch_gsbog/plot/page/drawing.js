@@ -9,7 +9,8 @@ const LOADS = [
   { below: 0.8, colour: "#2a62ad", label: "50–80%" },
   { below: 0.99, colour: "#f0a030", label: "80–99%" },
   { below: 1.01, colour: "#d9382b", label: "full" },
-  { below: Infinity, colour: "#7a1070", label: "over capacity" },
+  { below: 1.5, colour: "#b0309a", label: "101–150%" },
+  { below: Infinity, colour: "#55104f", label: "over 150%" },
 ];
 const NO_LIMIT = { colour: "#6484a8", label: "no limit" };
 const FAINTEST = 1e-4; // of the largest flow
@@ -159,7 +160,7 @@ function paintFlows(pen, view) {
     if (!drawn.has(edge) || !sparse) continue;
     const [x0, y0, x1, y1] = drawn.get(edge), radius = 3.5 + widthOf(amount) / 2;
     const { colour } = classOf(edge);
-    if (Math.hypot(x1 - x0, y1 - y0) < 3 * radius * timetable.durations[edge]) continue;
+    if (Math.hypot(x1 - x0, y1 - y0) < 4 * radius) continue;
     paintDot(pen, x0 + along * (x1 - x0), y0 + along * (y1 - y0), radius, "white", colour);
   }
   paintNodes(pen, view);

@@ -1,6 +1,7 @@
 """The totals and tables beside the map. They need no script, so they print and show in previews."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -24,11 +25,17 @@ class Table:
 
 def as_html(totals: Mapping[str, Cell], notes: Sequence[str], tables: Sequence[Table]) -> str:
     figures = "".join(
-        f"<div><dt>{escape(label)}</dt><dd>{_text(value)}</dd></div>"
+        f"<div><dt>{escape(label)}</dt><dd>{_figure(value)}</dd></div>"
         for label, value in totals.items()
     )
     parts = [f"<dl>{figures}</dl>", *(f"<p>{escape(note)}</p>" for note in notes)]
     return "\n".join([*parts, *(line for table in tables for line in _table(table))])
+
+
+def _figure(value: Cell) -> str:
+    """The words after a leading number, such as its unit, are set smaller."""
+    parts = re.fullmatch(r"(-?[\d,.]*\d%?),? (?!→)(.+)", text := _text(value))
+    return text if parts is None else f"{parts[1]} <small>{parts[2]}</small>"
 
 
 def _table(table: Table) -> Iterator[str]:
