@@ -5,7 +5,7 @@ import sys
 
 PARTS = [
     *("sampling", "reading", "start_up", "page", "populations"),
-    *("exact", "exact_scale", "busy", "layer", "batches", "routes", "traffic"),
+    *("exact", "exact_scale", "continuous", "busy", "layer", "batches", "routes", "traffic"),
     *("learning", "family", "scalability"),
 ]
 

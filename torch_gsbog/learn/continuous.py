@@ -14,8 +14,9 @@ from torch_gsbog.bridge.continuous.bridge import ContinuousBridge
 from torch_gsbog.costs import Congestion, Cost, EdgeCost, NodeCost, TerminalCost
 from torch_gsbog.duality.continuous import Reference
 from torch_gsbog.duality.ends import Ends
+from torch_gsbog.duality.scalings import fit_scaling
 from torch_gsbog.learn.calibration import Calibrated
-from torch_gsbog.learn.scalings import Scalings
+from torch_gsbog.learn.sizes import Sizes, default_sizes
 from torch_gsbog.metrics import total_variation
 from torch_gsbog.ops.continuous.policy import ContinuousPolicy
 from torch_gsbog.ops.continuous.uniformisation import Uniformised
@@ -26,10 +27,13 @@ from torch_gsbog.problem.rates import exit_rates
 
 # Steps for each jump that a particle must or may make. What the scheme's potential costs the chain
 # falls with the square of this.
-_STEPS_PER_JUMP, _LEAST_STEPS, _MOST_JUMPS = 3, 100, 1000
-_ROUNDS, _AIM = 30, 0.3
+_STEPS_PER_JUMP, _LEAST_STEPS, _MOST_JUMPS = 4, 100, 1000
+_ENOUGH_PARTICLES = 2048
+_ROUNDS, _AIM = 30, 0.5
+# With this few sources, pushing each apart costs less than the rounds that it saves.
+_FEW_SOURCES = 16
 # In nats below a level's highest potential: how far down to follow it at first, and what to spare.
-_FIRST_DEPTH, _MARGIN = 100.0, 25.0
+_FIRST_DEPTH, _MARGIN = 160.0, 25.0
 
 
 @torch.no_grad()
@@ -37,9 +41,8 @@ def euler_scheme(problem: Problem) -> Problem:
     """The discrete problem to train on, which cuts each step into equal parts."""
     terms = problem.terms
     others = [term.name for term in terms.convex if not isinstance(term, Congestion)]
-    others += ["a cost function"] * bool(terms.functions) + ["commodities"] * (
-        problem.source.dim() == 2
-    )
+    others += ["a cost function"] * bool(terms.functions)
+    others += ["commodities"] * (problem.source.dim() == 2)
     if others:
         raise ValueError(
             f"In continuous time GSBoG takes fixed costs and Congestion, but not {others[0]}. "
@@ -52,10 +55,9 @@ def euler_scheme(problem: Problem) -> Problem:
             f"and the limit for GSBoG, whose particles make every jump, is {_MOST_JUMPS:,}. "
             "Use solve(), which takes stiff chains, or a shorter horizon."
         )
-    hops = JointFeasibility(
-        problem.data, problem.walk, problem.commodities, terms, 1e-6
-    ).estimate_steps()
-    parts = math.ceil(max(_STEPS_PER_JUMP * max(jumps, hops), _LEAST_STEPS) / problem.steps)
+    routes = JointFeasibility(problem.data, problem.walk, problem.commodities, terms, 1e-6)
+    needed = max(_STEPS_PER_JUMP * max(jumps, routes.estimate_steps()), _LEAST_STEPS)
+    parts = math.ceil(needed / problem.steps)
 
     def cut(table: Tensor) -> Tensor:
         table = torch.atleast_2d(table.detach())
@@ -70,23 +72,38 @@ def euler_scheme(problem: Problem) -> Problem:
     return Problem(data, *ends, parts * problem.steps, problem.horizon, costs, cut(problem.rate))
 
 
+def scheme_sizes(scheme: Problem) -> Sizes:
+    """Finer steps leave a particle no more jumps to learn from, so they must not cost particles."""
+    sizes = default_sizes(scheme)
+    more = int(sizes.particles * min(scheme.steps / _LEAST_STEPS, _STEPS_PER_JUMP))
+    return sizes._replace(particles=max(sizes.particles, min(more, _ENOUGH_PARTICLES)))
+
+
 @torch.no_grad()
 def in_continuous_time(problem: Problem, learned: Calibrated, tol: float) -> Calibrated:
-    """The chain's bridge. It ends a little elsewhere, so the scalings are calibrated again."""
-    forward, ends = learned.forward.twin(), Ends.of(problem)
-    reference = Reference(problem, forward.walk.steps // problem.steps)
-    forward.scalings = Scalings.starting_at(forward.scalings.log_scaling)
-    best, depth = learned._replace(terminal_tv=math.inf), _FIRST_DEPTH
+    """The chain's bridge. It ends a little elsewhere, so its paths are reweighted by their ends."""
+    potential, ends = learned.forward.policy(), Ends.of(problem)
+    reference, depth = Reference(problem, potential.walk.steps // problem.steps), _FIRST_DEPTH
+    while (policy := _follow(reference, ends, potential, depth)) is None:
+        depth *= 3
     for _ in range(_ROUNDS):
-        while (policy := _follow(reference, ends, forward.policy(), depth)) is None:
-            depth *= 3
-        arrived = policy.ends[1]
-        if (miss := total_variation(arrived, problem.target)) < best.terminal_tv:
-            best = learned._replace(bridge=ContinuousBridge(problem, policy), terminal_tv=miss)
-        if miss < _AIM * tol or forward.wanted is None:
+        if total_variation(policy.ends[1], problem.target) < _AIM * tol:
             break
-        forward.scalings.update(forward.wanted, arrived[forward.ends], 1e-9, 1.0)
-    return best
+        terminal = policy.terminal.index_add(0, ends.targets, _rescaling(policy, ends))
+        policy = ContinuousPolicy(
+            policy.propagator, policy.rate, policy.tilt, ends.source, terminal, settled=True
+        )
+    miss = total_variation(policy.ends[1], problem.target)
+    return learned._replace(bridge=ContinuousBridge(problem, policy), terminal_tv=miss)
+
+
+def _rescaling(policy: ContinuousPolicy, ends: Ends) -> Tensor:
+    """A change of the scalings towards the target: all the way, if each source can be followed."""
+    if len(ends.sources) > _FEW_SOURCES:
+        return (ends.demand / policy.ends[1][ends.targets]).log().clamp(max=1)
+    rows = torch.cat([*policy.transitions(ends.sources, 0, policy.generator.steps)])
+    choice = rows[:, ends.targets].clamp(min=-_MARGIN)
+    return fit_scaling(choice, ends.supply, ends.demand, 1e-4, 0 * ends.demand).scaling
 
 
 def _follow(

@@ -12,7 +12,7 @@ from torch_gsbog.bridge import Bridge
 from torch_gsbog.checks import as_count, as_number
 from torch_gsbog.learn import distributed
 from torch_gsbog.learn.commodities import copies
-from torch_gsbog.learn.continuous import euler_scheme
+from torch_gsbog.learn.continuous import euler_scheme, scheme_sizes
 from torch_gsbog.learn.family.costs import require_priceable
 from torch_gsbog.learn.lightning.amortised import Amortised
 from torch_gsbog.learn.lightning.data import as_family, is_family, require_problem
@@ -228,7 +228,8 @@ class GSBoG(Amortised):
 
     def _build(self, problem: Problem, sizes: Sizes | None = None, walk: Walk | None = None) -> Run:
         posed, problem = problem, euler_scheme(problem) if problem.continuous else problem
-        sizes = (sizes or default_sizes(problem))._replace(**self._sizes)
+        default = scheme_sizes if posed.continuous else default_sizes
+        sizes = (sizes or default(problem))._replace(**self._sizes)
         if self.potential is not None:
             # Kernels read its values as coefficients on a time basis of one function a step.
             protocol.require_room(problem.steps, problem.source.numel())
