@@ -226,3 +226,11 @@ def test_too_few_iterations_keep_the_best_assignment():
     with pytest.raises(ConvergenceError, match="max_iterations=1") as caught:
         assign_trips(two_roads(), max_iterations=1)
     assert caught.value.bridge.flow.sum().item() == pytest.approx(100)
+
+
+def test_free_roads_loops_and_a_network_that_is_all_closed():
+    data = roads([(0, 0), (0, 1), (1, 0), (1, 2)], {(0, 2): 5}, time=0)
+    result = assign_trips(data)
+    assert (result.objective, result.flow[3].item()) == pytest.approx((0, 5))
+    with pytest.raises(InfeasibleError, match="5 trips from node 0 to node 2"):
+        assign_trips(data, EdgeCost([torch.inf] * 4))

@@ -59,8 +59,8 @@ class _Routes:
         self._data, device = data, data.edge_index.device
         arrays = [_as_nodes(number, route) for number, route in enumerate(routes)]
         lengths = torch.tensor([len(array) for array in arrays], dtype=torch.long, device=device)
-        nodes = np.concatenate([np.empty(0, np.int64), *arrays], dtype=np.int64)
-        nodes = torch.from_numpy(nodes).to(device)
+        joined = np.concatenate([np.empty(0, np.int64), *arrays], dtype=np.int64)
+        nodes = torch.from_numpy(joined).to(device)
         first = lengths.cumsum(0) - lengths
         self.origin, self.destination = nodes[first], nodes[first + lengths - 1]
         owner = torch.repeat_interleave(lengths)

@@ -37,6 +37,8 @@ class Point(NamedTuple):
 class Ascent:
     """L-BFGS learns how flows respond to prices. How prices respond to flows, the costs tell."""
 
+    point: Point
+
     def __init__(self, network: Network, costs: LinkCosts, scale: float) -> None:
         """`scale` is about what a trip costs."""
         self._network, self._costs = network, costs

@@ -54,7 +54,7 @@ class Network:
 
     def cheapest(self, price: Tensor) -> Tensor:
         """The price of each pair's cheapest route, [P]."""
-        backwards = as_matrix(*self.edge_index.flip(0), price, self.num_nodes)
+        backwards = as_matrix(self.edge_index[1], self.edge_index[0], price, self.num_nodes)
         destination, ptr, origin = (part.cpu().numpy() for part in self.pairs[3:6])
         width, found = max(1, _DISTANCES_AT_ONCE // self.num_nodes), []
         for first in range(0, len(destination), width):
@@ -74,8 +74,8 @@ class Network:
         message = f"{trips[0]:,.6g} trips from {origin} to {destination} have no route."
         if len(stranded) > 1:
             message += f" In all, {len(stranded):,} pairs with {trips.sum():,.6g} trips have none."
-        roads = self.data.edge_index[:, self.edges]
-        roads = as_matrix(*roads, torch.ones_like(self.log_degree), self.data.num_nodes)
+        tail, head = self.data.edge_index[:, self.edges]
+        roads = as_matrix(tail, head, torch.ones_like(self.log_degree), self.data.num_nodes)
         if dijkstra(roads, indices=ends[0])[ends[1]] < np.inf:
             remedy = "Every way between them leads through a zone: open one in data.through"
         else:
