@@ -6,6 +6,7 @@ import sys
 PARTS = [
     *("sampling", "reading", "start_up", "page", "populations"),
     *("exact", "exact_scale", "continuous", "busy", "layer", "batches", "routes", "traffic"),
+    "planning",
     *("learning", "family", "scalability"),
 ]
 

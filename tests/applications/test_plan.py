@@ -68,6 +68,12 @@ def test_a_surplus_stays_where_it_is_dearest_to_ship():
     assert result.deliveries == {("N", "S"): 100}
 
 
+def test_huge_and_tiny_amounts_do_not_drown_each_other():
+    result = plan(graph(("AB", 1), ("AC", 2), ("DC", 1)), {"A": 1e15, "D": 1}, {"B": 1e8, "C": 3})
+    assert result.flow.tolist() == pytest.approx([1e8, 2, 1], abs=1e-2)
+    assert result.left_over == {"A": pytest.approx(1e15 - 1e8 - 2, abs=1)}
+
+
 def test_closed_edges_carry_nothing_and_free_ones_make_no_circles():
     rows = ("AD", 0, 0), ("AD", INF, 9), ("AB", 0, 9), ("BC", 0, 9), ("CA", 0, 9), ("BD", 2, 9)
     assert plan(graph(*rows), {"A": 3}, {"D": 3}).flow.tolist() == [0, 0, 3, 0, 0, 3]

@@ -23,6 +23,21 @@ def test_the_first_command_of_the_readme(gsbog, folder):
     assert "Leverkusen" in (folder / "outputs/run_1/plan.html").read_text("utf-8")
 
 
+def test_the_tutorial_shows_what_the_commands_say(gsbog, folder):
+    page = (ROOT / "docs/tutorial.md").read_text("utf-8")
+    for name, table in zip(
+        ("roads", "depots"), re.findall(r"(?s)```csv\n(.*?)```", page), strict=True
+    ):
+        (folder / f"{name}.csv").write_text(table)
+    sessions = re.findall(r"(?s)```console\n\$ gsbog (.*?)\n(.*?)```", page)
+    assert sessions
+    for command, shown in sessions:
+        run = gsbog(*command.split(), status=int("error:" in shown))
+        for part in shown.split("...\n"):
+            assert " ".join(part.split()) in " ".join((run.err + run.out).split())
+    exec(re.search(r"(?s)```python\n(.*?)```", page)[1])
+
+
 def test_named_ends_and_names_that_stay_text(gsbog, folder):
     (folder / "odd.csv").write_text("from,to,cost\n@A,<script>,5\nB,<script>,2\n")
     run = gsbog(

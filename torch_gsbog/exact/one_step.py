@@ -84,7 +84,8 @@ class _Step:
             progress.iterated(error)
             # A move that is unlikely by a factor e^z has no curvature until a step of z wakes it.
             # This much in its place, as of a barrier, keeps a step from overshooting it.
-            wary = np.minimum(0.3, np.abs(shortfall).max() / self._mass) / (1 - log_choice) ** 2
+            wary = np.minimum(0.3, 0.1 * np.abs(shortfall).max() / self._mass)
+            wary /= (1 - log_choice) ** 2
             damping = (np.abs(shortfall) + 0.2 * error / len(shortfall)) / _RADIUS
             step = self._laplacian.solve(self._couplings(choice + wary), damping, shortfall)
             slope, length = shortfall @ step, 1.0
@@ -130,8 +131,7 @@ class _LaplacianSolver:
     number of further edges follows the balance between the two kinds of work.
     """
 
-    _ACCURACY, _MOST_STEPS = 1e-3, 150
-    _FEW_STEPS, _MOST_FILL = 15, 12
+    _ACCURACY, _FEW_STEPS, _MOST_STEPS = 3e-3, 20, 300
 
     def __init__(self) -> None:
         self._further = 2048
@@ -168,9 +168,12 @@ class _LaplacianSolver:
         solution = conjugate_gradients(
             multiply, goal, precondition, torch.zeros_like(goal), self._ACCURACY, self._MOST_STEPS
         )
-        fill = factor.nnz / (size + 2 * len(kept))
-        if steps > self._FEW_STEPS and fill < self._MOST_FILL:
-            self._further *= 4 if fill < self._MOST_FILL / 4 else 2
+        # About what the factorisation cost, in steps.
+        price = factor.nnz**2 / (3 * size * (factor.nnz + 2 * matrix.nnz))
+        if steps > self._FEW_STEPS + 3 * price:
+            self._further *= 2
+        elif price > self._FEW_STEPS + steps:
+            self._further = self._further * 2 // 3
         return solution.numpy()
 
     def _heaviest(self, weights: coo_array, among: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from torch_gsbog.problem import Problem
 STEEPENING = 4.0
 _MOST_STAGES = 30
 # The proven share above the cheapest at which to try to prove a flow the cheapest, and to stop.
-_NEAR, _NEAREST = 1e-4, 3e-6
+_NEAR, _NEAREST = 1e-4, 2e-7
 _PROOF_ROUNDS = 500
 _MOST_ITERATIONS = 500
 # As shares of the total: what a final flow should leave out of place, and what it may.
@@ -96,11 +96,13 @@ def bridge_at(network: Network, weight: float, start: Stage, error: float = _EXA
     try:
         bridge = solve(problem, tol, _MOST_ITERATIONS, progress=False, start=start.bridge)
     except ConvergenceError as stalled:
-        if error <= _EXACT and not stalled.error * problem.total <= _TOLERABLE * total:
-            raise ConvergenceError(_TOO_WIDE) from stalled
         bridge = stalled.bridge
     flow = problem.total * bridge.edge_flow()[:arcs].numpy()
-    return Stage(weight, flow, known + _scaling(bridge, nodes) / weight, bridge)
+    misplaced = np.abs(network.outflow(flow) - supply).sum()
+    if error <= _EXACT and not misplaced <= _TOLERABLE * max(total, np.abs(supply).sum()):
+        raise ConvergenceError(_TOO_WIDE)
+    price = known + _scaling(bridge, nodes) / weight
+    return Stage(weight, flow, price - price[supply.argmax()], bridge)
 
 
 def break_ties(network: Network, flow: np.ndarray, second_cost: np.ndarray) -> np.ndarray:
@@ -121,10 +123,8 @@ def _gap(network: Network, stage: Stage) -> float:
     """The share of its cost that a flow is at most above the cheapest with the same outflows."""
     reduced = network.reduced_cost(stage.price)
     gap = reduced @ stage.flow - network.capacity @ reduced.clip(max=0)
-    # A plan that costs nothing is still judged against something.
-    costs = np.abs(network.cost)
-    least = 0.01 * network.total * costs[costs > 0].min(initial=np.inf)
-    return float(gap / max(costs @ stage.flow, least))
+    scale = max(np.abs(network.cost) @ stage.flow, network.least_of_note)
+    return float(gap / scale) if network.cost.any() else 0.0
 
 
 def _scaling(bridge: Bridge, nodes: int) -> np.ndarray:

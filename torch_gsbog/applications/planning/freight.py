@@ -24,10 +24,13 @@ from torch_gsbog.applications.planning.statement import (
     with_finite_capacities,
 )
 from torch_gsbog.applications.planning.timetable import expand
+from torch_gsbog.problem.description import unit_of
 from torch_gsbog.problem.graph import node_names
 
 # Each saving takes a search of the network. Searches of this many arcs in all take some seconds.
 _MOST_ARCS_SEARCHED = 3 * 10**8
+# Rounding the flows may add this share to the cost.
+_FOR_ROUNDING = 2e-5
 
 
 def plan_freight(
@@ -40,7 +43,7 @@ def plan_freight(
     best, on_edge = cheapest(network), statement.edge >= 0
     bound = best.lower_bound + network.cost @ statement.least
     if spread:
-        flow = spread_out(statement, network, best, spread * abs(bound))
+        flow = spread_out(statement, network, best, (spread - _FOR_ROUNDING) * abs(bound))
     else:  # fewer edges are better, and so are earlier departures
         flow = break_ties(network, best.flow, on_edge * (1.0 + statement.period))
 
@@ -49,13 +52,19 @@ def plan_freight(
     by_edge = np.bincount(statement.edge[on_edge], flow[on_edge], data.num_edges)
     by_edge = by_edge.round(digits) if clock else by_edge
     cost = float(network.cost @ flow)
+    if cost - bound <= 1e-9 * max(abs(cost), network.least_of_note):
+        bound = cost  # they differ only by rounding
     names, spare = node_names(data), np.flatnonzero((statement.edge == LEFT_OVER) & (flow > 0))
-    left = np.bincount(statement.node[network.tail[spare]], flow[spare], data.num_nodes)
-    routes, deliveries = _routes(data, statement, flow, supply - left, digits)
+    shipped = np.bincount(statement.node.clip(min=0), statement.held, data.num_nodes)
+    shipped -= np.bincount(statement.node[network.tail[spare]], flow[spare], data.num_nodes)
+    left = np.where(supply - shipped > 1e-6 * shipped, supply - shipped, 0.0).round(digits)
+    routes, deliveries = _routes(data, statement, flow, shipped, digits)
 
     notes = list(clock.notes) if clock else []
     if not any(key in data for key in COSTS):
         notes.append("The edges have no cost, time or length, so each costs 1.")
+    if clock is None and "/" in (unit := unit_of(data, "capacity")):
+        notes.append(f"Capacities in {unit} are taken as totals, so amounts must be in that unit.")
     if spread:
         notes.append(
             f"Up to {100 * spread:g}% is spent on more routes. The bottlenecks are those of the "
@@ -66,7 +75,7 @@ def plan_freight(
         flow=torch.from_numpy(by_edge.astype(float)),
         unit_cost=torch.from_numpy(edges.cost),
         cost=cost,
-        lower_bound=min(float(f"{bound:.12g}"), cost),
+        lower_bound=float(bound),
         objective=cost,
         bottlenecks=_bottlenecks(statement, network, best, clock),
         deliveries=deliveries,

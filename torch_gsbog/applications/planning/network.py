@@ -19,12 +19,18 @@ class Network(NamedTuple):
     cost: np.ndarray
     capacity: np.ndarray
     supply: np.ndarray  # [nodes], negative for demand
-    total: float  # about the amount to move, against which errors are measured
+    total: float  # errors are shares of this: the amount to move, or less if some parts are tiny
 
     @property
     def dust(self) -> np.ndarray:
         """On each arc, a flow that counts as none."""
         return np.minimum(DUST * self.total, 1e-3 * self.capacity)
+
+    @property
+    def least_of_note(self) -> float:
+        """A small total cost, against which to judge a plan that costs nothing."""
+        costs = np.abs(self.cost[self.cost != 0])
+        return 0.01 * self.total * (costs.min() if len(costs) else 1.0)
 
     def only(self, arcs: np.ndarray) -> "Network":
         return Network(*(values[arcs] for values in self[:4]), *self[4:])

@@ -66,7 +66,7 @@ class Statement(NamedTuple):
         """The network of what the arcs carry beyond their lower bounds."""
         network = self.network
         supply = network.supply - network.outflow(self.least)
-        total = max(network.total, supply.clip(min=0).sum())
+        total = max(network.total, self.least.max(initial=0.0))
         return network._replace(capacity=network.capacity - self.least, supply=supply, total=total)
 
 
@@ -80,6 +80,9 @@ def state(data: Data, edges: Edges, supply: np.ndarray, demand: np.ndarray) -> S
     exit_of[zones] = size + np.arange(len(zones))
     node = np.concatenate([np.arange(size), zones, [LEFT_OVER]])
 
+    if supply.sum() > demand.sum():
+        # A huge supply, for no limit, would drown the rest.
+        supply = supply.clip(max=demand.sum() + edges.least.sum())
     surplus = supply.sum() - demand.sum()
     if demand.any() and abs(surplus) <= _EQUAL_TOTALS * demand.sum():
         supply, surplus = supply * (demand.sum() / supply.sum()), 0.0
@@ -89,6 +92,7 @@ def state(data: Data, edges: Edges, supply: np.ndarray, demand: np.ndarray) -> S
     used = np.flatnonzero(edges.capacity > 0)
     own = zones[(supply[zones] > 0) & (demand[zones] > 0)]
     spare = np.flatnonzero(held) if surplus > 0 else used[:0]
+    smallest = np.append(supply[supply > 0], demand[demand > 0]).min(initial=np.inf)
     added = (0, len(own) + len(spare))
     network = Network(
         tail=np.concatenate([exit_of[tail[used]], exit_of[own], spare]),
@@ -96,7 +100,7 @@ def state(data: Data, edges: Edges, supply: np.ndarray, demand: np.ndarray) -> S
         cost=np.pad(edges.cost[used], added),
         capacity=np.concatenate([edges.capacity[used], np.full(len(own), np.inf), held[spare]]),
         supply=net,
-        total=float(demand.sum()),
+        total=float(np.clip(1e4 * smallest, 1e-4 * demand.sum(), demand.sum())),
     )
     edge = np.concatenate([used, np.full_like(own, STAYS), np.full_like(spare, LEFT_OVER)])
     return Statement(network, np.pad(edges.least[used], added), edge, 0 * edge, node, held)
