@@ -59,7 +59,7 @@ class _FitParser(Parser, LightningArgumentParser):
 
 class _FitCLI(LightningCLI):
     model: GSBoG
-    parser: Parser
+    parser: _FitParser
 
     def add_core_arguments_to_parser(self, parser: Any) -> None:
         # In the order that --help shows, and with the problem in place of a data module.

@@ -9,6 +9,7 @@ from argparse import ArgumentError
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from pkgutil import resolve_name
+from types import GenericAlias
 from typing import Any, NoReturn
 
 import yaml
@@ -35,10 +36,10 @@ _load_yaml = get_loader("yaml")
 
 def _load_with_keys_as_typed(text: str) -> Any:
     """`on` is an argument of `ConvexCost`, and `NO` or `007` may name a node."""
-    tokens = list(yaml.scan(text, yaml.SafeLoader)) if ":" in text else []
+    tokens: list[Any] = list(yaml.scan(text, yaml.SafeLoader)) if ":" in text else []
     for before, token in reversed(list(pairwise(tokens))):
-        is_key = isinstance(before, yaml.KeyToken) and getattr(token, "plain", False)
-        if is_key and _MISREAD_KEY.fullmatch(token.value):
+        is_key = isinstance(before, yaml.KeyToken)
+        if is_key and getattr(token, "plain", False) and _MISREAD_KEY.fullmatch(token.value):
             text = f'{text[: token.start_mark.index]}"{token.value}"{text[token.end_mark.index :]}'
     return _load_yaml(text)
 
@@ -74,8 +75,9 @@ class Parser(ArgumentParser):
         if self._outline:
             self._add_unchecked(group, name, text, "CLASS")
         else:
-            kind = resolve_name(class_path)
-            group.add_argument(f"--{name}", type=(list[kind] if many else kind) | None, help=text)
+            one = resolve_name(class_path)
+            kind = GenericAlias(list, (one,)) if many else one
+            group.add_argument(f"--{name}", type=kind | None, help=text)
 
     def add_outline_of(self, class_path: str, key: str, defaults: Mapping[str, Any] = {}) -> None:
         """Stand in for `add_class_arguments`."""

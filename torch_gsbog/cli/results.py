@@ -88,7 +88,8 @@ def log_to_wandb(
     from torch_gsbog.tracking import log_bridge, loggers
     from torch_gsbog.tracking.failures import wandb_may_fail
 
-    for logger in loggers(folder, project)[1:]:
+    remote: list[Any] = loggers(folder, project)[1:]
+    for logger in remote:
         with wandb_may_fail(logger):
             logger.log_hyperparams(options)
             log_bridge(logger, bridge)
@@ -134,7 +135,8 @@ def _meaning_of_max_load(report: Report) -> str:
 
 
 def _meaning_of_load(steps: float | None, units: float | None) -> str:
-    usage = {None: "mass at a node", 1: "flow in a step"}.get(steps, "flow of all steps")
+    flow = "flow in a step" if steps == 1 else "flow of all steps"
+    usage = "mass at a node" if steps is None else flow
     return f"largest {usage}, over capacity" + (f"; all mass is {units:,.6g}" if units else "")
 
 

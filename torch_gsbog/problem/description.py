@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, SupportsFloat
 
 from torch_geometric.data import Data
 
@@ -53,8 +53,8 @@ class Description:
         return "\n  ".join([*lines, *dict.fromkeys(self.notes)])
 
 
-def counted(number: float, noun: str) -> str:
-    return f"{number:,.10g} {noun}{'' if number == 1 else 's'}"
+def counted(number: SupportsFloat, noun: str) -> str:
+    return f"{float(number):,.10g} {noun}{'' if number == 1 else 's'}"
 
 
 def keep(data: Data, descriptions: Iterable[Description]) -> None:
