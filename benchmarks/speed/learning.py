@@ -1,6 +1,6 @@
 """The learned solver with its defaults: time and memory, each beside its TV and its gap.
 
-python -m benchmarks.speed.learning [road chignolin small other large million]
+python -m benchmarks.speed.learning [road chignolin small other kinds large million wall]
 """
 
 import sys
@@ -8,7 +8,14 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import KDTree
+from torch import Tensor
+from torch_geometric.data import Data
+from torch_geometric.utils import to_undirected
 
 from benchmarks import instances
 from benchmarks.measure import Timing, isolated, show_table
@@ -48,7 +55,49 @@ def other_supplies() -> Problem:
     return Problem(data, source, target, costs=[Congestion(1e4)], rates="capacity")
 
 
+def two_way(nodes: int, pairs: Tensor, steps: int, costs: Any = ()) -> Problem:
+    """Four random sources and targets on an undirected graph."""
+    data = Data(edge_index=to_undirected(pairs), num_nodes=nodes)
+    ends = torch.randperm(nodes, generator=torch.Generator().manual_seed(0))[:8].view(2, 4)
+    source, target = (torch.bincount(own, minlength=nodes) for own in ends)
+    return Problem(data, source, target, steps, costs=costs)
+
+
+def other_kind(kind: str) -> Problem:
+    """A thousand nodes of a shape that the defaults were not chosen on, with congestion."""
+    random, node, crowding = np.random.default_rng(0), np.arange(1024), [Congestion(300)]
+    streets = instances.grid_graph(32).edge_index.numpy()
+    if kind == "point cloud":
+        points = random.random((1024, 2))
+        pairs = node.repeat(7), KDTree(points).query(points, 8)[1][:, 1:].ravel()
+    elif kind == "scale-free":
+        # The end of a random earlier edge is a node drawn by its degree.
+        stubs = [0, 1]
+        for new in node[2:].repeat(2):
+            stubs += [new, stubs[random.integers(len(stubs))]]
+        pairs = stubs[::2], stubs[1::2]
+    elif kind == "maze":
+        tree = minimum_spanning_tree(coo_array((1 + random.random(streets.shape[1]), streets)))
+        pairs = np.hstack([tree.nonzero(), streets[:, random.random(streets.shape[1]) < 0.03]])
+    elif kind == "hypercube":
+        pairs = node.repeat(10), node.repeat(10) ^ np.tile(2 ** np.arange(10), 1024)
+    elif kind == "layered chain":
+        tail = node[:-32].repeat(3)
+        pairs = (
+            tail,
+            (tail // 32 + 1) * 32 + (tail + random.integers(32) * np.tile([0, 1, 2], 992)) % 32,
+        )
+    else:
+        column, step = torch.arange(1024) % 32, torch.arange(80)[:, None]
+        pairs, crowding = streets, [NodeCost(20 * (-((column - 0.4 * step) ** 2) / 18).exp())]
+    steps = {"maze": 120, "scale-free": 30, "hypercube": 30}.get(kind, 80)
+    return two_way(1024, torch.tensor(np.array(pairs)).long(), steps, crowding)
+
+
+KINDS = "point cloud", "scale-free", "maze", "hypercube", "layered chain", "moving costs"
 CASES = {
+    **{kind: Case("kinds", lambda kind=kind: other_kind(kind)) for kind in KINDS},
+    "wall, 1e6 nodes": Case("wall", lambda: instances.wall(1000).problem([Congestion(1e5)])),
     "road, congestion 1e4": Case("road", lambda: instances.road().problem([Congestion(1e4)]), 3),
     "road, no cost": Case("road", lambda: instances.road().problem(), 3),
     "road, Capacity(6360)": Case("other", lambda: instances.road().problem([Capacity(6360)])),
@@ -90,8 +139,11 @@ def measure(name: str) -> list[list[Any]]:
         took, iterations, reporting, report = run.result
         if optimum is None:
             # With no cost the report's bound is the optimum, which saves a solve at this size.
-            huge = case.part == "million"
-            optimum = report.lower_bound if huge else solve(case.build(), 1e-4).objective().item()
+            # The wall's tables fit only on a smaller grid, which holds all that the mass can reach.
+            small = instances.wall(500).problem([Congestion(1e5)]) if case.part == "wall" else None
+            optimum = report.lower_bound
+            if case.part != "million":
+                optimum = solve(small or case.build(), 1e-4).objective().item()
         sampled = report.sampled
         paper = (
             sampled.terminal_tv,

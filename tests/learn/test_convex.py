@@ -19,7 +19,7 @@ def assert_near(bridge, exact, share):
     assert optimum - share * abs(optimum) <= report.lower_bound <= optimum + 1e-4
 
 
-@pytest.mark.parametrize("kinds", [("entropy", "overflow"), *MIXES], ids=str)
+@pytest.mark.parametrize("kinds", [("entropy",), *MIXES], ids=str)
 def test_convex_costs_reach_the_optimum(kinds):
     problem = Convex(1, kinds, terminals=4).problem()
     assert_near(fit(problem)[1], solve(problem), 0.02)

@@ -13,6 +13,7 @@ from tests.learn.conftest import fit, line, terminal_tv
 from torch_gsbog import ConvergenceWarning, GSBoG, Problem, ProblemDataModule, solve
 from torch_gsbog.costs import Capacity, Congestion, TerminalCost
 from torch_gsbog.learn.lightning import module
+from torch_gsbog.learn.potential import corridor
 
 cut_short = pytest.mark.filterwarnings("ignore::torch_gsbog.ConvergenceWarning")
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -121,6 +122,37 @@ def test_a_checkpoint_of_version_1_opens_and_resumes():
     assert model.bridge().objective().item() == pytest.approx(1.6731, abs=1e-2)
     resumed, bridge = fit(problem, trainer={"ckpt_path": path}, **model.hparams)
     assert resumed.trainer.global_step > 25 and terminal_tv(bridge) < 0.01
+
+
+def test_the_tolls_of_version_1_become_multipliers():
+    path = Path(__file__).with_name("version1.ckpt")
+    step, slot, log_weight = torch.load(path)["torch_gsbog"]["training"]["forward"]["tolls"]
+    walk = GSBoG.load_from_checkpoint(path)._run.training.forward.walk
+    torch.testing.assert_close(walk.log_weight[walk.weight_row[step], slot], log_weight)
+
+
+def test_a_checkpoint_of_version_2_opens_and_resumes():
+    path = Path(__file__).with_name("version2.ckpt")
+    model = GSBoG.load_from_checkpoint(path)
+    saved = model.bridge()
+    assert saved.objective().item() == pytest.approx(4.1444, abs=1e-2)
+    assert saved.multipliers("NodeCapacity").max() > 0 and len(list(saved)) == 2
+    resumed, bridge = fit(saved.problem, trainer={"ckpt_path": path}, **model.hparams)
+    optimum = solve(saved.problem).objective().item()
+    assert resumed.trainer.global_step > 25
+    assert bridge.objective().item() == pytest.approx(optimum, rel=0.02)
+
+
+@cut_short
+def test_a_run_that_had_weights_for_every_node_resumes_with_them(tmp_path, monkeypatch):
+    problem = Problem(line(30), {0: 1}, {3: 1}, steps=6)
+    model, _ = fit(problem, trainer={"max_steps": 2})
+    model.trainer.save_checkpoint(path := tmp_path / "last.ckpt")
+    monkeypatch.setattr(corridor, "_LARGE_GRAPH", 0)
+    for options, rows in [({}, 5), ({"ckpt_path": path}, 30)]:
+        assert (
+            len(fit(problem, trainer={"max_steps": 3, **options})[0].network.embeddings[0]) == rows
+        )
 
 
 @cut_short

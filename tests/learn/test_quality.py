@@ -11,6 +11,7 @@ from tests.cases import as_problem, random_case
 from tests.learn.conftest import fit, line, terminal_tv
 from torch_gsbog import Problem, solve
 from torch_gsbog.costs import Capacity, Congestion, EdgeCost, NodeCost
+from torch_gsbog.learn.lightning import module
 from torch_gsbog.ops import native
 
 pytestmark = pytest.mark.filterwarnings("error::torch_gsbog.ConvergenceWarning")
@@ -118,12 +119,13 @@ def test_learned_tolls_keep_the_capacities():
     assert_near(bridge, solve(problem).objective(), share=0.02)
 
 
-def test_a_large_graph_learns_from_the_visited_part():
+def test_a_large_graph_learns_from_the_visited_part_of_its_corridor(monkeypatch):
+    monkeypatch.setattr(module, "_LOCAL_FROM", 0)
     data = grid_graph(130)
     problem = Problem(data, {0: 1}, {4 * 130 + 4: 1}, steps=16, costs=[Congestion(100.0)])
     model, bridge = fit(problem)
-    changed = model.network.embeddings[0].detach().any(1)
-    assert 0 < changed.sum() < 400
+    in_time = data.pos.sum(1) + (data.pos - 4).abs().sum(1) <= 16
+    assert len(model.network.embeddings[0]) == in_time.sum()
     assert_near(bridge, solve(problem).objective())
 
 

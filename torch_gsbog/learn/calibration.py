@@ -84,7 +84,8 @@ def unmet_tolerances(
     gap, allowed = history.best_gap, _GAP_TOLERANCE * max(history.figures["kl"], 1)
     if gap > allowed and training.problem.terms.depends_on_density:
         # Few particles make noisy prices, and that noise counts in the estimate from training.
-        gap = training.estimate_gap(calibrated.forward)
+        population = calibrated.forward.roll_out(training.sizes.judging_particles, 0)
+        gap = training.own_losses(calibrated.forward, population)[2]
     if not gap <= allowed:
         faults.append(f"the objective is an estimated {gap:.3g} above the optimum")
     return faults

@@ -72,9 +72,9 @@ def euler_scheme(problem: Problem) -> Problem:
     return Problem(data, *ends, parts * problem.steps, problem.horizon, costs, cut(problem.rate))
 
 
-def scheme_sizes(scheme: Problem) -> Sizes:
+def scheme_sizes(scheme: Problem, corridor: Tensor | None) -> Sizes:
     """Finer steps leave a particle no more jumps to learn from, so they must not cost particles."""
-    sizes = default_sizes(scheme)
+    sizes = default_sizes(scheme, corridor)
     more = int(sizes.particles * min(scheme.steps / _LEAST_STEPS, _STEPS_PER_JUMP))
     return sizes._replace(particles=max(sizes.particles, min(more, _ENOUGH_PARTICLES)))
 

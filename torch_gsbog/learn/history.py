@@ -11,8 +11,8 @@ from torch_gsbog.learn.estimates import Figures, estimate_figures
 from torch_gsbog.learn.schedule import Schedule
 from torch_gsbog.learn.training import PolicyState, Training
 
-# Populations that judge an epoch are this many times those that train.
-_JUDGING_FACTOR = 8
+# Populations that judge an epoch are this many times those that train, at first and once grown.
+_JUDGING_FACTOR, _GROWN_FACTOR = 8, 3
 # While training, a terminal TV this small is one that calibration will mend.
 _NEAR_TARGET = 0.05
 
@@ -30,24 +30,28 @@ class History:
         _, td, path = distributed.mean_over_ranks(torch.stack(self.terms).mean(0))[0].tolist()
         self.terms = []
         sizes = training.sizes
-        particles = min(_JUDGING_FACTOR * sizes.particles, sizes.judging_particles)
+        particles = max(_JUDGING_FACTOR * sizes.particles, _GROWN_FACTOR * training.particles)
+        particles = min(particles, sizes.judging_particles)
         population = training.forward.roll_out(particles, distributed.own_rank())
         figures = estimate_figures(training, population)
         shared = distributed.mean_over_ranks(torch.tensor(figures, dtype=torch.float64))
         figures = Figures(*shared.tolist())
         miss = figures.terminal_tv
         misfit = training.misfit
-        residual, balanced = (
-            td + path + misfit.pending,
-            figures.balanced_objective + misfit.violation,
-        )
-        schedule.end_epoch(residual, balanced, figures.kl, max(miss, misfit.miss) < _NEAR_TARGET)
+        residual = td + path + misfit.pending
+        balanced = figures.balanced_objective + misfit.violation
+        on_target = max(miss, misfit.miss) < _NEAR_TARGET
+        if schedule.end_epoch(
+            residual, balanced, figures.kl, on_target, training.wants_particles()
+        ):
+            training.add_particles()
         self.figures = {
             "terminal_tv": miss,
             "objective": figures.objective,
             "kl": figures.kl,
             "peak_occupancy": figures.peak_occupancy,
             "estimated_gap": path,
+            "particles": training.particles,
         }
         # The objective alone would favour a policy that misses the target or ignores a price.
         score = residual + miss * max(figures.kl, 1)

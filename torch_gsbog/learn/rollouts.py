@@ -22,8 +22,9 @@ class Rollouts(NamedTuple):
     # For each cell.
     step: Tensor
     node: Tensor
-    other_mass: Tensor  # of the other direction's particles
-    weight: Tensor  # the mean of both directions' masses
+    mass: Tensor  # of this direction's particles
+    other_mass: Tensor  # of the other's
+    weight: Tensor  # of all particles together
     cost: Tensor  # Δt·f, as far as it does not depend on the density
     price: Tensor  # the rest of Δt·f
     log_potential: Tensor  # Y or Ŷ, plus the cell's own Δt·f
@@ -39,13 +40,8 @@ class Rollouts(NamedTuple):
 
     has_durations: bool = False  # whether some moves skip steps
 
-    @property
-    def mass(self) -> Tensor:
-        """The mass of this direction's own particles at each cell."""
-        return 2 * self.weight - self.other_mass
 
-
-def evaluate(policy: Policy, batch: Batch) -> Rollouts:
+def evaluate(policy: Policy, batch: Batch, mass: Tensor | None = None) -> Rollouts:
     """Evaluate the potential once at each cell, and at each other place to which a move leads."""
     walk, size = policy.walk, len(batch.cells.node)
     step, node = batch.cells.levels(), batch.cells.node.long()
@@ -59,7 +55,8 @@ def evaluate(policy: Policy, batch: Batch) -> Rollouts:
     ahead = (potential - cost)[there]
     normaliser = segment_logsumexp(log_reference + ahead, tail, size)
     log_prob = log_reference + ahead - normaliser.nan_to_num(neginf=0)[tail]
-    cells = step, node, batch.other_mass, batch.weight, cost[here], batch.price, potential[here]
+    masses = batch.weight if mass is None else mass, batch.other_mass, batch.weight
+    cells = step, node, *masses, cost[here], batch.price, potential[here]
     moves = tail, cell_at[there], walk.move[slot], log_reference, ahead, log_prob
     return Rollouts(*cells, normaliser, *moves, walk.has_durations)
 

@@ -23,7 +23,9 @@ class Run:
 
     def restart(self, schedule: Schedule | None = None, history: History | None = None) -> None:
         """Keep the policy, and take up this schedule and history, or new ones."""
-        self.schedule = schedule or Schedule(self.training.sizes.iterations, self._patience)
+        sizes = self.training.sizes
+        self.schedule = schedule or Schedule(0, self._patience)
+        self.schedule.budget, self.schedule.most = sizes.iterations, sizes.most_iterations
         self.history = history or History()
         self._calibrated: Calibrated | None = None
 
@@ -46,7 +48,7 @@ class Run:
         schedule = self.schedule
         if faults := unmet_tolerances(self.training, self.calibrated(), self.history, self._tol):
             remedy = "more particles, a higher rank or solve()"
-            if schedule.iteration >= schedule.budget or not schedule.finished:
+            if schedule.iteration >= schedule.length or not schedule.finished:
                 remedy = f"more iterations, {remedy}"
             warnings.warn(
                 f"GSBoG has not converged after {schedule.iteration} iterations: "

@@ -55,7 +55,8 @@ class Scalings:
         miss = ((wanted - arrived) / (wanted + noise)).clamp(min=-2 * _LARGEST_MISS)
         agreement = miss * self.last_miss
         change = torch.where(agreement > 0, _GROWTH, torch.where(agreement < 0, _SHRINKAGE, 1))
-        self.gain = (self.gain * change).clamp(_LEAST_GAIN, _MOST_GAIN)
+        # A growing gain must not undo the slowing down, or the arrivals swing to the very end.
+        self.gain = (self.gain * change).clamp(_LEAST_GAIN, max(_MOST_GAIN * step_size**6, 1))
         step = step_size * (self.gain * miss).clamp(-_LARGEST_MISS, _LARGEST_MISS)
         self.log_scaling, self.last_miss = self.log_scaling + step, miss
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.learn import distributed
 from torch_gsbog.learn.commodities import copies, split
+from torch_gsbog.learn.density import RunningDensity, share_alone
 from torch_gsbog.learn.direction import Direction, in_both_directions
 from torch_gsbog.learn.losses import weighted_losses, with_gradients
 from torch_gsbog.learn.multipliers import Misfit, Multipliers
@@ -34,8 +35,10 @@ Batches = tuple[Batch, Batch]
 _MULTIPLIER_PERIOD = 4
 # Below this many moves in a population, a second thread costs more than it saves.
 _WORTH_A_THREAD = 2**15
-# A cell that holds more particles than this was reached by more than one draw.
-_SEVERAL = 1.5
+# More particles are worth their price while this share of the mass travels alone.
+_LONELY = 0.5
+# At a higher rate the policy moves so fast that prices which lag behind it would make it swing.
+_CALM = 0.5
 
 
 class Output(NamedTuple):
@@ -56,6 +59,7 @@ class Training:
         """`walk` stands in for the problem's, with whatever is known of its functions."""
         self.problem, self.sizes = problem, sizes
         self.seed = int(torch.randint(2**40, ()))
+        self._density = RunningDensity()
         self.count = len(problem.commodities)
         self.own_walk = copies(problem.walk, self.count)
         share = min(sizes.particles / self.own_walk.num_nodes, 1)
@@ -76,7 +80,9 @@ class Training:
             ends = allowed.nonzero().squeeze(1)
             if not prior:
                 return Direction(walk, flat_prior(walk, ends), start, end, ends, sizes.rank)
-            known = build_prior(walk, log_prob[:, walk.move], ends, neighbours, end is None)
+            known = build_prior(
+                walk, log_prob[:, walk.move], ends, neighbours, end is None, sizes.route_classes
+            )
             return Direction(walks.without_traps(walk, ends), known, start, end, ends, sizes.rank)
 
         self.multipliers, self.misfit = Multipliers(problem), Misfit()
@@ -88,6 +94,12 @@ class Training:
             target = self.forward.roll_out(sizes.judging_particles, 0).arrived.double()
         self.backward = direction(walk.reverse(), target, source)
         self.backward.charge(self.multipliers, backward=True)
+
+        # In a small world the mass is soon everywhere, and no number in reach would meet.
+        hopeless = self.forward.prior.is_small_world and walk.num_nodes > sizes.most_particles
+        self._most = sizes.particles if hopeless else max(sizes.particles, sizes.most_particles)
+        # Only the forward population grows: it makes the density, and its policy is the bridge.
+        self.particles = sizes.particles
 
     def log_reference(self) -> Tensor:
         """The reference's log probability of each move, in every commodity's copy.
@@ -119,15 +131,26 @@ class Training:
         return [direction.coefficients.size(1) for direction in self.directions]
 
     @property
-    def _own_particles(self) -> int:
-        return max(1, self.sizes.particles // distributed.world_size())
+    def _own_particles(self) -> list[int]:
+        """This rank's, in each direction."""
+        ranks = distributed.world_size()
+        return [max(1, count // ranks) for count in (self.particles, self.sizes.particles)]
+
+    def wants_particles(self) -> bool:
+        """Whether the forward particles seldom meet, and there is room for more."""
+        if self.particles >= self._most:
+            return False
+        return share_alone(self.forward.roll_out(self.particles, 0).mass, self.particles) > _LONELY
+
+    def add_particles(self) -> None:
+        self.particles = min(2 * self.particles, self._most)
 
     @torch.no_grad()
     def roll_out(self, iteration: int) -> tuple[Population, Population]:
         """This rank's forward and backward particles."""
         seed = self.seed + 2 * (iteration * distributed.world_size() + distributed.own_rank())
         return in_both_directions(
-            lambda i: self.directions[i].roll_out(self._own_particles, seed + i), self._threaded
+            lambda i: self.directions[i].roll_out(self._own_particles[i], seed + i), self._threaded
         )
 
     @torch.no_grad()
@@ -142,13 +165,20 @@ class Training:
         due = self.multipliers and schedule.iteration % _MULTIPLIER_PERIOD == 0
         everyone = distributed.whole_population(ahead) if follows or due else ahead
         if follows:
-            density = ahead_mass if everyone is ahead else distributed.mass_at(cells, everyone)
-            price = prices(problem, cells, density, everyone, self._known_prices)
+            crowd = everyone
+            if schedule.lr_factor <= _CALM:
+                crowd = self._density.observe(everyone, self.particles)
+            else:
+                self._density = RunningDensity()
+            density = ahead_mass if crowd is ahead else distributed.mass_at(cells, crowd)
+            price = prices(problem, cells, density, crowd, self._known_prices)
         if due:
             usages = Usages(problem, self.forward.policy(), everyone)
             self.misfit = self.multipliers.update(usages, schedule.step_size)
             self._charge()
-        weight = (ahead_mass + back_mass) / 2
+        weight = back_mass.lerp(
+            ahead_mass, self.particles / (self.particles + self.sizes.particles)
+        )
         return (
             Batch(cells, back_mass, weight, price),
             Batch(cells.reverse(), ahead_mass, weight, price),
@@ -157,20 +187,23 @@ class Training:
     @torch.no_grad()
     def match_ends(self, ahead: Population, back: Population, schedule: Schedule) -> None:
         """Move each direction's scalings by the mass that has arrived."""
-        for direction, population in zip(self.directions, (ahead, back), strict=True):
+        counts = self.particles, self.sizes.particles
+        for direction, population, count in zip(
+            self.directions, (ahead, back), counts, strict=True
+        ):
             arrived = distributed.mean_over_ranks(population.arrived[direction.ends])
-            direction.match_ends(arrived, self.sizes.particles, schedule.step_size)
+            direction.match_ends(arrived, count, schedule.step_size)
         if self.problem.target is None:
             self.backward.start_from(ahead.arrived.double())
 
     def nodes_read(self, batches: Batches) -> Tensor:
-        """The nodes whose potentials the losses read: those visited, and their neighbours."""
+        """The nodes whose potentials the losses read, bool [N]: those visited, and neighbours."""
         needed = torch.zeros_like(self.forward.walk.ptr[1:], dtype=torch.bool)
         needed[batches[0].cells.node] = True
         visited = needed.nonzero().squeeze(1)
         for direction in self.directions:
             needed[direction.walk.head[expand_rows(direction.walk.ptr, visited)[1]]] = True
-        return needed.nonzero().squeeze(1)
+        return needed
 
     def cells_read(self, batches: Batches | None) -> Tensor:
         """The same by level, bool [steps + 1, N]."""
@@ -197,11 +230,9 @@ class Training:
 
     def evaluate(self, batches: Batches, output: Output) -> list[Rollouts]:
         """What a loss in plain PyTorch takes, differentiable in the adopted `output`."""
-        rows, parts = self._rows(output), zip(self.directions, batches, *output[1:], strict=True)
-        return [
-            evaluate(with_gradients(direction.policy(), rows, coefficients, basis), batch)
-            for direction, batch, coefficients, basis in parts
-        ]
+        rows, parts = self._rows(output), zip(self.directions, *output[1:], strict=True)
+        policies = [with_gradients(own.policy(), rows, *factors) for own, *factors in parts]
+        return [evaluate(policies[i], batches[i], batches[1 - i].other_mass) for i in range(2)]
 
     def losses(
         self, batches: Batches, output: Output, factors: Sequence[float]
@@ -228,27 +259,23 @@ class Training:
         gIPF fits the moves that were drawn, and unlike TD it keeps their noise at the optimum.
         Where particles seldom share a cell, it would learn each one's path by heart.
         """
-        together = mass[mass * self._own_particles > _SEVERAL].sum() / mass.sum()
         trusted = mass.new_tensor(factors, dtype=torch.float64)
-        trusted[0] *= together**2
+        trusted[0] *= (1 - share_alone(mass, self._own_particles[1])) ** 2
         return trusted
 
-    def estimate_gap(self, forward: Direction) -> float:
-        """The path loss of `forward`, on a population whose density is all but free of noise."""
-        population = forward.roll_out(self.sizes.judging_particles, 0)
-        cells, mass = population.cells, population.mass
+    def own_losses(self, forward: Direction, population: Population) -> list[float]:
+        """gIPF, TD and the path loss of a forward policy on its own particles alone."""
+        cells, mass, no_rows = population.cells, population.mass, forward.ends[:0]
         price = prices(self.problem, cells, mass, population, self._known_prices)
-        no_rows = forward.ends[:0]
-        unweighted = mass.new_zeros(3, dtype=torch.float64)
         _, terms = weighted_losses(
             forward.policy(),
-            Batch(cells, torch.zeros_like(mass), mass, price),
-            unweighted,
+            Batch(cells, mass, mass, price),
+            mass.new_zeros(3, dtype=torch.float64),
             no_rows,
             forward.coefficients[no_rows],
             forward.basis,
         )
-        return terms[2].item()
+        return terms.tolist()
 
     def policy_state(self) -> PolicyState:
         """A copy of the forward policy's state."""
@@ -266,6 +293,8 @@ class Training:
         return {
             "seed": self.seed,
             "misfit": list(self.misfit),
+            "particles": self.particles,
+            "density": self._density.state,
             "forward": self.policy_state(),
             "backward": self.backward.state(),
             "backward_start": [self.backward.starts, self.backward.start_mass],
@@ -279,6 +308,8 @@ class Training:
                 "Use the same rank, prior and potential, and the same fixed costs."
             )
         self.seed, self.misfit = state["seed"], Misfit(*state["misfit"])
+        self.particles = min(max(state["particles"], self.sizes.particles), self._most)
+        self._density = RunningDensity(state["density"])
         self.forward, self.multipliers = self.forward_at(state["forward"])
         self.backward.restore(state["backward"])
         start = (tensor.to(self.forward.walk.device) for tensor in state["backward_start"])

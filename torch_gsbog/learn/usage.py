@@ -90,10 +90,10 @@ class Usages:
         return Used(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def dense_level(problem: Problem, population: Population, span: slice) -> Tensor:
-    """The marginal at one level, float64 [N]."""
-    node = population.cells.node[span].long() % problem.num_nodes
-    return segment_sum(population.mass[span].double(), node, problem.num_nodes)
+def dense_level(nodes: int, population: Population, span: slice) -> Tensor:
+    """The marginal at one level, float64 [nodes]. Copies of a graph of that size are summed."""
+    node = population.cells.node[span].long() % nodes
+    return segment_sum(population.mass[span].double(), node, nodes)
 
 
 def follows_density(term: UsageCost) -> bool:
@@ -120,7 +120,7 @@ def prices(
         price += extra
     for step, own in enumerate(forward.cells.spans()[:-1] if terms.functions else ()):
         nodes = node[spans[step]]
-        cost = dt * terms.function_cost(step * dt, dense_level(problem, forward, own))
+        cost = dt * terms.function_cost(step * dt, dense_level(problem.num_nodes, forward, own))
         extra = cost[nodes] - (0 if known is None else known[step, nodes])
         price[spans[step]] += torch.nan_to_num(extra, 0, _HIGHEST_PRICE, 0).float()
     return price

@@ -66,7 +66,7 @@ def restore(run: Run, saved: dict[str, Any], problem: Problem) -> None:
         run.restart()
         return
     history = History(**saved["history"] | {"terms": list(saved["history"]["terms"])})
-    run.restart(Schedule(**saved["schedule"] | {"budget": run.training.sizes.iterations}), history)
+    run.restart(Schedule(**saved["schedule"]), history)
 
 
 def checksum(state_dict: Mapping[str, Any], prefix: str = "") -> int:
@@ -88,7 +88,8 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
     saved["history"] = history = dict(saved.pop("record"))
     history["best"] = history["best"] and _with_multipliers(history["best"], problem)
     forward = _with_multipliers(saved["training"]["forward"], problem)
-    saved["training"] = saved["training"] | {"forward": forward, "misfit": list(Misfit())}
+    added = {"misfit": list(Misfit()), "particles": 0, "density": None}
+    saved["training"] = saved["training"] | added | {"forward": forward}
     saved["fingerprint"] = saved["walk"] = None
     saved["schedule"] = schedule = dict(saved["schedule"])
     schedule["plateau_factor"] = schedule.pop("plateau_pace")

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -19,6 +19,7 @@ from torch_gsbog.learn.lightning.data import as_family, is_family, require_probl
 from torch_gsbog.learn.lightning.trainer import require_supported, train
 from torch_gsbog.learn.losses import all_three, ipf_loss, path_loss, td_loss
 from torch_gsbog.learn.potential import protocol
+from torch_gsbog.learn.potential.corridor import corridor
 from torch_gsbog.learn.potential.network import PyramidNetwork, UserNetwork, node_features
 from torch_gsbog.learn.potential.time_embedding import TimeEmbedding
 from torch_gsbog.learn.prior.neighbours import undirected
@@ -56,7 +57,8 @@ class GSBoG(Amortised):
         prior: Whether the potentials start from hop distances. Without, long routes are not found.
         hops: Rounds of message passing on the graph itself; 0 turns all message passing off.
         rank: The size of the time embedding.
-        particles: Particles in each direction and iteration, over all ranks together.
+        particles: Particles in each direction and iteration, over all ranks together. By default
+            the forward ones grow in number while they travel alone.
         learning_rate: The first rate for embeddings. Other weights get 3% of it, or 20% in
             a `potential`.
         iterations: The most iterations to take. Unlike the trainer's `max_steps`, which cuts a
@@ -97,6 +99,7 @@ class GSBoG(Amortised):
         path = td * as_number("path_weight", path_weight)
         self._factors = as_number("ipf_weight", ipf_weight), td, path
         self._prior = bool(prior)
+        self._corridor: Tensor | None = None  # the nodes that have weights, unless all do
         given = {"hops": hops, "rank": rank, "particles": particles, "iterations": iterations}
         self._sizes = {
             name: as_count(name, value, least=0 if name == "hops" else 1)
@@ -228,8 +231,11 @@ class GSBoG(Amortised):
 
     def _build(self, problem: Problem, sizes: Sizes | None = None, walk: Walk | None = None) -> Run:
         posed, problem = problem, euler_scheme(problem) if problem.continuous else problem
+        built_in = self.potential is None and not self._user_layers and self._prior
+        used = corridor(problem) if built_in and (sizes is None or sizes.in_corridor) else None
         default = scheme_sizes if posed.continuous else default_sizes
-        sizes = (sizes or default(problem))._replace(**self._sizes)
+        sizes = (sizes or default(problem, used)).overridden(self._sizes)
+        self._corridor = used
         if self.potential is not None:
             # Kernels read its values as coefficients on a time basis of one function a step.
             protocol.require_room(problem.steps, problem.source.numel())
@@ -238,6 +244,9 @@ class GSBoG(Amortised):
         training = Training(problem, neighbours, sizes, self._prior, walk)
         if self.potential is None:
             x, width = node_features(problem.data, training.count), sum(training.widths)
+            if used is not None:
+                kept = used.cpu().numpy()
+                neighbours, x = neighbours[kept][:, kept], None if x is None else x[used]
             self.network = (
                 UserNetwork(self._user_layers[0], neighbours, x, width)
                 if self._user_layers
@@ -251,25 +260,31 @@ class GSBoG(Amortised):
     def _is_local(self) -> bool:
         # Ranks visit different nodes, and NCCL cannot add sparse gradients.
         whole = self._user_layers or self.potential is not None or distributed.world_size() > 1
-        return not whole and self._run.problem.source.numel() >= _LOCAL_FROM
+        return not whole and len(self.network.embeddings[0]) >= _LOCAL_FROM
 
-    def _potentials(self, batches: Batches | None, nodes: Tensor | None = None) -> Output:
-        """Both potentials' factors, for the losses on `batches` or else for `nodes`."""
+    def _potentials(self, batches: Batches | None, rows: Tensor | None = None) -> Output:
+        """Both potentials' factors, for the losses on `batches` or else the network's `rows`."""
         training, device = self._run.training, self._run.problem.walk.device
         if self.potential is not None:
             tables = protocol.tabulate(self.potential, training.cells_read(batches))
             return training.from_tables(tables)
         if batches is not None and self._is_local:
-            nodes = training.nodes_read(batches)
-        output = self.network(None if nodes is None else nodes.to(self.device))
+            read = training.nodes_read(batches)
+            rows = (read if self._corridor is None else read[self._corridor]).nonzero().squeeze(1)
+        output, nodes = self.network(None if rows is None else rows.to(self.device)), rows
+        if self._corridor is not None:
+            nodes = self._corridor if rows is None else self._corridor[rows]
         basis = self.time_embedding().to(device, torch.float32)
         return Output(nodes, output.to(device, torch.float32).split(training.widths, dim=1), basis)
 
     @torch.no_grad()
     def _refresh(self) -> None:
-        every = torch.arange(self._run.problem.source.numel(), device=self._run.problem.walk.device)
-        for nodes in every.split(2**17) if self._is_local else [None]:
-            self._run.training.adopt(self._potentials(None, nodes))
+        parts: Sequence[Tensor | None] = [None]
+        if self._is_local:
+            size, device = len(self.network.embeddings[0]), self._run.problem.walk.device
+            parts = torch.arange(size, device=device).split(2**17)
+        for rows in parts:
+            self._run.training.adopt(self._potentials(None, rows))
 
     def _before_judging(self) -> None:
         if self._is_local:

@@ -80,12 +80,14 @@ class Resumable(LightningModule):
 
     def _restore(self, saved: dict[str, Any]) -> None:
         saving.require_readable(saved)
-        problem = unpack_problem(saved["problem"])
+        problem, sizes = unpack_problem(saved["problem"]), Sizes(**saved["sizes"])
         if self._started is None:
-            walk = saving.saved_walk(saved, problem)
-            self._started = run = self._build(problem, Sizes(**saved["sizes"]), walk)
+            self._started = run = self._build(problem, sizes, saving.saved_walk(saved, problem))
             if saved["fingerprint"] is not None:
                 run.fingerprint = saved["fingerprint"].cpu()
+        elif sizes.layout != self._run.training.sizes.layout:
+            # The weights mean something only on the nodes and the prior that they were made for.
+            self._started = self._build(self._run.problem, sizes)
         saving.restore(self._run, saved, problem)
         self._checksum = saved["checksum"]
 

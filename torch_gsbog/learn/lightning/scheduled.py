@@ -14,6 +14,8 @@ from torch_gsbog.learn.schedule import Schedule
 SHARED_RATE = 0.03
 # In a potential of (time, node) they have the work of the time embedding to do as well.
 _POTENTIAL_RATE = 0.2
+# Gradients below this many particles' worth are noise, and must not be scaled up to full steps.
+_NOISE = 0.1
 
 
 class Scheduled(Resumable):
@@ -25,8 +27,7 @@ class Scheduled(Resumable):
         shared = [p for p in self.parameters() if id(p) not in tables]
         groups = [{"params": own, "lr": self.learning_rate}]
         groups.append({"params": shared, "lr": share * self.learning_rate})
-        # Gradients below one particle's worth are noise, and must not be scaled up to full steps.
-        return RowAdam(groups, betas=(0.8, 0.99), eps=0.1 / self._run.training.sizes.particles)
+        return RowAdam(groups, betas=(0.8, 0.99), eps=_NOISE / self._run.training.particles)
 
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
@@ -83,6 +84,9 @@ class Scheduled(Resumable):
             self._before_judging()
             run.history.end_epoch(run.training, schedule)
             self.trainer.should_stop |= schedule.finished
+            for optimiser in self.trainer.optimizers:
+                for group in optimiser.param_groups if isinstance(optimiser, RowAdam) else ():
+                    group["eps"] = _NOISE / run.training.particles
         # On a small graph, logging every iteration would take longer than training.
         due = (self.global_step + 1) % max(getattr(self.trainer, "log_every_n_steps", 1), 1) == 0
         if due or batch_idx == 0 or schedule.epoch_ended:

@@ -20,6 +20,8 @@ from torch_gsbog.ops.walk import Walk
 
 # A detour gets a column of its own if it saves some node this many nats.
 _WORTH_A_COLUMN = 4.0
+# Up to this greatest distance, each distance is split into classes so many nats wide.
+_SMALL_WORLD, _CLASS_WIDTH, _BINS = 24, 0.3, 128
 
 
 class Prior(NamedTuple):
@@ -30,6 +32,7 @@ class Prior(NamedTuple):
     reach: Tensor  # [steps, distances]
     column_group: Tensor  # [columns]: the group of terminals that a column leads to
     terminal_group: Tensor  # [terminals]
+    is_small_world: bool = False  # whether all nodes are a few hops from the terminals
 
     @property
     def is_flat(self) -> bool:
@@ -37,7 +40,12 @@ class Prior(NamedTuple):
 
 
 def build_prior(
-    walk: Walk, log_prob: Tensor, terminals: Tensor, neighbours: csr_array, free_end: bool
+    walk: Walk,
+    log_prob: Tensor,
+    terminals: Tensor,
+    neighbours: csr_array,
+    free_end: bool,
+    route_classes: bool = False,
 ) -> Prior:
     """The prior of a walk towards `terminals`; `log_prob` is the reference's, by slot."""
     finder = RouteFinder(walk, log_prob)
@@ -61,9 +69,14 @@ def build_prior(
     if any(route.cost is not None for route in routes):
         free = np.zeros(walk.num_nodes)
         offset = -np.stack([free if r.cost is None else r.cost for r in routes], axis=1)
-    reach = _reach(finder, np.exp(finder.log_prob), hops, beyond, walk.steps)
+    size, stride = beyond + 1, 1
+    if route_classes and beyond <= _SMALL_WORLD and not len(offset) and not walk.has_durations:
+        hops, size = _classes(finder, hops, beyond)
+        stride = size
+    reach = _reach(finder, hops, size, stride, walk.steps)
     fields = hops.T.astype(np.int32), offset, reach.numpy(), np.array(column_group), group
-    return Prior(*(torch.from_numpy(np.ascontiguousarray(f)).to(walk.device) for f in fields))
+    tensors = (torch.from_numpy(np.ascontiguousarray(f)).to(walk.device) for f in fields)
+    return Prior(*tensors)._replace(is_small_world=beyond <= _SMALL_WORLD)  # type: ignore[arg-type]
 
 
 def flat_prior(walk: Walk, terminals: Tensor) -> Prior:
@@ -82,22 +95,52 @@ def _routes(finder: RouteFinder, ends: NDArray, end_cost: NDArray, steps: int) -
     return [direct, detour] if (saving > _WORTH_A_COLUMN).any() else [direct]
 
 
-def _reach(finder: RouteFinder, prob: NDArray, hops: NDArray, beyond: int, steps: int) -> Tensor:
+def _open_moves(finder: RouteFinder) -> tuple[NDArray, NDArray, NDArray]:
+    return finder.tail[finder.open], finder.head[finder.open], np.exp(finder.log_prob[finder.open])
+
+
+def _classes(finder: RouteFinder, hops: NDArray, beyond: int) -> tuple[NDArray, int]:
+    """Split the nodes at each distance by the chance to take one of their shortest routes.
+
+    Where all nodes are a few hops apart, neighbours have nothing in common, and particles would
+    have to teach the network this node by node. Returns the classes, in order of distance, and
+    their number.
+    """
+    (tail, head, prob), keys = _open_moves(finder), np.empty(hops.shape, np.int32)
+    for key, column in zip(keys, hops.astype(np.int8), strict=True):
+        nearer = np.flatnonzero(column[head] < column[tail])
+        step = csr_array((prob[nearer], (tail[nearer], head[nearer])), (len(column),) * 2)
+        chance = terminal = (column == 0).astype(float)
+        for _ in range(beyond - 1):
+            chance = step @ chance + terminal
+        bins = np.log(chance.clip(1e-300, 1)) / -_CLASS_WIDTH
+        key[:] = column.astype(np.int32) * _BINS + bins.clip(max=_BINS - 1) * (column < beyond)
+    taken = np.bincount(keys.ravel(), minlength=beyond * _BINS + 1) > 0
+    taken[-1] = True
+    return (taken.cumsum(dtype=np.int32) - 1)[keys], int(taken.sum())
+
+
+def _reach(finder: RouteFinder, hops: NDArray, size: int, stride: int, steps: int) -> Tensor:
     """The log chance to be at a terminal at the end, by level and distance.
 
     All nodes at one distance are lumped into one state, so this is a walk on a line that drifts as
-    the graph does: hardly on a street map, strongly outwards on an expander.
+    the graph does: hardly on a street map, strongly outwards on an expander. A step takes it at
+    most `stride` states nearer.
     """
-    size = beyond + 1
-    tail, head, prob = finder.tail[finder.open], finder.head[finder.open], prob[finder.open]
+    tail, head, prob = _open_moves(finder)
     taken = finder.taken[finder.open]
     longest = int(taken.max(initial=1))
     # A move's place is how many levels further on it ends, and at what distance.
     flow, nodes = csr_array((size, (longest + 1) * size)), np.zeros(size)
     for column in hops:
         start = column[tail].astype(np.int64)
-        place = taken * size + np.maximum(column[head], start - taken)
-        flow += csr_array((prob, (start, place)), flow.shape)
+        place = taken * size + np.maximum(column[head], start - stride * taken)
+        if size * flow.shape[1] <= len(start):
+            # Counting spares the sort that a sparse matrix would need.
+            counts = np.bincount(start * flow.shape[1] + place, prob, size * flow.shape[1])
+            flow += csr_array(counts.reshape(flow.shape))
+        else:
+            flow += csr_array((prob, (start, place)), flow.shape)
         nodes += np.bincount(column, minlength=size)
     # What is out of reach stays so.
     moves = flow[:-1].tocoo()
