@@ -16,7 +16,7 @@ from torch_gsbog import GSBoG, Problem, solve
 from torch_gsbog.costs import Congestion, NodeCost
 from torch_gsbog.datasets import EnergyLandscape
 
-_LANDSCAPES = (1, 1e3), (1, 1e8), (1, 5e12), (0.5, 1e15), (2, 1e15), (5, 1e8), (5, 1e15)
+_LANDSCAPES = (1, 1e3), (1, 5e12), (2, 1e15), (5, 1e8), (5, 1e15)
 
 
 def peer(data: Data, horizon: float, cost: np.ndarray | float = 0.0) -> float:
