@@ -6,8 +6,8 @@ from benchmarks.paper.harness import Comparison, Study, terminal_tv, unjudged
 from torch_gsbog import Bridge, Problem, solve
 from torch_gsbog.datasets import washington_problem
 
-# The paper's own rate and number of iterations come first.
-RATES, ITERATIONS = (5e-5, 5e-3, 5e-2), (100, 400)
+# The first rate and the iterations are the paper's.
+RATES, ITERATIONS = (5e-5, 5e-3, 5e-2), 100
 
 
 def score(bridge: Bridge) -> list[str]:
@@ -16,8 +16,11 @@ def score(bridge: Bridge) -> list[str]:
 
 def run(study: Study) -> None:
     grid = Problem(grid_graph(4), {0: 1, 2: 1}, {12: 1, 15: 1}, steps=12)
-    settings = [(rate, ITERATIONS[0]) for rate in RATES] + [(RATES[-1], ITERATIONS[-1])]
-    for name, problem in (("grid", grid), ("roads", washington_problem())):
+    search = [(rate, ITERATIONS) for rate in RATES]
+    for name, problem, settings in (
+        ("grid", grid, [*search, (RATES[-1], 4 * ITERATIONS)]),
+        ("roads", washington_problem(), search),
+    ):
         table = Comparison(study, f"literal-{name}", ["TV", "Objective"], score)
         table.run("Exact", solve, problem, tol=1e-4, progress=False)
         for rate, iterations in [(RATES[0], 1)] if study.quick else settings:
