@@ -46,11 +46,10 @@ class State(NamedTuple):
     def of(cls, prices: Prices, implied: Tensor) -> "State":
         load, level = (1 + implied).log_(), (1 + prices.values.detach()).log_()
         fringe = implied.sqrt().sqrt_()
+        fringe /= 1 + fringe
         residual, change = load - level, prices.last_change.detach()
         error = _norm(residual) / _norm(load)
-        return cls(
-            load, level, fringe.div_(1 + fringe), residual, change, prices.last_residual, error
-        )
+        return cls(load, level, fringe, residual, change, prices.last_residual, error)
 
     def summaries(self, rank: int) -> Tensor:
         """[_CELL_FEATURES, rank + 1, nodes]: under each time function, and over all times."""

@@ -48,8 +48,8 @@ class Region:
         costs = walk.node_cost[:, nodes], walk.cost_row
         walk = Walk.from_moves(tail[slots], head[slots], *weights, *costs, walk.durations()[slots])
         span = Span(*(levels[nodes] for levels in ends.span))
-        places = {"sources": position[ends.sources], "targets": position[ends.targets]}
-        ends = replace(ends, source=ends.source[nodes], span=span, **places)
+        sources, targets = position[ends.sources], position[ends.targets]
+        ends = replace(ends, source=ends.source[nodes], sources=sources, targets=targets, span=span)
         return Region(nodes, walk, ends, span)
 
     def respond(self, prices: Tensor | None, scaling: Tensor | None, tol: float) -> Response:

@@ -223,9 +223,7 @@ class Amortised(Scheduled):
                 "checkpoint of a family, or start from a new GSBoG()."
             )
 
-    def _load_from_state_dict(  # type: ignore[override]
-        self, state_dict: dict[str, Any], prefix: str, *args: Any
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + _MARK not in state_dict:
             self._refuse_if_shared()
             return super()._load_from_state_dict(state_dict, prefix, *args)
