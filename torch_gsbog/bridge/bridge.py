@@ -249,17 +249,13 @@ class Bridge:
         """
         problem = self.problem
         arrived = problem.source.new_zeros(problem.steps + 1)
-        if nodes is None and problem.target is None:
-            raise ValueError(
-                "The problem has no target. Pass the nodes to arrive at, as {node: 1}."
-            )
         given = None if nodes is None else as_masses("nodes", nodes, problem.data)
         for (source, target), own in zip(
             problem.commodities, commodity_policies(self._policy), strict=True
         ):
-            arrived += first_arrivals(
-                problem, source, own, (target if given is None else given) > 0
-            )
+            if (goal := target if given is None else given) is None:
+                raise ValueError("The problem has no target. Pass nodes, as {node: 1}.")
+            arrived += first_arrivals(problem, source, own, goal > 0)
         return arrived
 
     @torch.no_grad()

@@ -10,6 +10,7 @@ from torch_gsbog.duality import continuous
 from torch_gsbog.duality.bound import lower_bound
 from torch_gsbog.duality.ends import Ends
 from torch_gsbog.duality.multipliers import Charges, charges_in
+from torch_gsbog.ops.continuous.policy import ContinuousPolicy
 from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
@@ -68,9 +69,9 @@ def continuous_bound(
     if problem.terms.functions:
         reference = reference.plus(running=problem.dt * function_costs(problem, policy))
     given = problem.terms.convex, multipliers, final_scalings(commodities, policy)
-    return continuous.lower_bound(
-        reference, commodities, *given, not optimal, commodity_policies(policy)[0]
-    )
+    known = commodity_policies(policy)[0]
+    assert isinstance(known, ContinuousPolicy)
+    return continuous.lower_bound(reference, commodities, *given, not optimal, known)
 
 
 def final_scalings(commodities: Sequence[Ends], policy: WindowedPolicy) -> list[Tensor]:

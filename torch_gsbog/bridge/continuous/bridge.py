@@ -1,7 +1,7 @@
 """`Bridge` for a problem in continuous time: what differs, as a step holds many jumps."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -79,7 +79,7 @@ class ContinuousBridge(Bridge):
         return log_rate.exp().where(ahead[tail] > -torch.inf, 0.0) * self._parts / self.problem.dt
 
     def marginals(self) -> Tensor:
-        marginals = sum(own.marginals()[:: self._parts] for own in self._policies)
+        marginals = reduce(torch.add, (own.marginals()[:: self._parts] for own in self._policies))
         return self._tied(Result("marginals", marginals))
 
     def objective(self) -> Tensor:
@@ -98,7 +98,7 @@ class ContinuousBridge(Bridge):
 
     @property
     def _policies(self) -> list[ContinuousPolicy]:
-        return commodity_policies(self._policy)  # type: ignore[return-value]
+        return [p for p in commodity_policies(self._policy) if isinstance(p, ContinuousPolicy)]
 
     @property
     def _parts(self) -> int:

@@ -94,7 +94,8 @@ class ContinuousDual(Dual):
     ) -> Callable[[Tensor], Tensor]:
         """A finite difference of the usages, on the cells that matter."""
         first, sizes = occupation.policies[0], [len(ends.targets) for ends in self.commodities]
-        base, keys = self.reference.tilted(first.tilt), [link.sites for link in links[1:]]
+        base = self.reference.tilted(first.tilt)
+        keys = [torch.as_tensor(link.sites) for link in links[1:]]
         if isinstance(first.propagator, Uniformised):
             base = base.plus(running=torch.where(occupation.is_rare, torch.inf, 0.0))
         scalings = torch.cat(occupation.point.scalings)

@@ -50,19 +50,17 @@ def optimal_policies(
         )
         dual = ContinuousDual(commodities, reference, terms.convex, progress)
         if terms.functions:
-            found, ascent = find_equilibrium(problem, dual, start or dual.origin(), _maximise)
-            assert isinstance(found, ContinuousDual)
-            dual = found
+            linearised, ascent = find_equilibrium(problem, dual, start or dual.origin(), _maximise)
+            assert isinstance(linearised, ContinuousDual)
+            dual = linearised
         else:
             ascent = _maximise(dual, start or dual.origin(), progress.tol, start is not None)
         own = ascent.point._replace(multipliers=ascent.point.multipliers[: len(terms.convex)])
         return dual.policies(ascent.point), own, ascent.error
     chosen, scalings, error = reference.propagator(commodities), [], 0.0
     for k, ends in enumerate(commodities):
-        progress.iterations, guess = (
-            0,
-            start.scalings[k] if start else torch.zeros_like(ends.demand),
-        )
+        progress.iterations = 0
+        guess = start.scalings[k] if start else torch.zeros_like(ends.demand)
         chosen, found = deep_enough(chosen, ends, partial(_balance, ends, guess, progress))
         scalings.append(found.fit.scaling)
         error = max(error, found.fit.error)

@@ -53,7 +53,7 @@ def nudged_slopes(
                 "where limits only just hold: loosen them.",
                 error=error,
             )
-        policy, own = CommodityPolicies(policies), needed[len(Inputs._fields) :]
+        policy, own = CommodityPolicies([*policies]), needed[len(Inputs._fields) :]
         found: list[Tensor | None] = [
             *envelope_slopes(
                 problem, Solution(policy, solution.commodities, point, error), needed[0]
@@ -72,6 +72,6 @@ def nudged_slopes(
 
     triples = zip(slopes(nudge), slopes(-nudge), needed, strict=True)
     return [
-        (up - down) / (2 * nudge) if wanted and up is not None else None
+        (up - down) / (2 * nudge) if wanted and up is not None and down is not None else None
         for up, down, wanted in triples
     ]

@@ -5,6 +5,7 @@ in a marginal the potential there. No iteration is unrolled.
 """
 
 import warnings
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -75,7 +76,7 @@ def _continuous_slopes(problem: Problem, policies: list[Any], in_rates: bool) ->
         own.usage(True, per_rate=True) if in_rates else own.usage(terms.edge is not None)
         for own in policies
     )
-    held, flow = map(sum, zip(*usages, strict=True))
+    held, flow = (reduce(torch.add, each) for each in zip(*usages, strict=True))
     by_rate = torch.zeros_like(problem.rate)
     if in_rates:
         by_rate = (
@@ -96,7 +97,7 @@ def _continuous_slopes(problem: Problem, policies: list[Any], in_rates: bool) ->
         torch.nn.functional.pad(by_rate, (0, problem.num_nodes)),
         None if terms.node is None else (problem.dt * held).sum_to_size(terms.node.shape),
         None if terms.edge is None else flow.sum_to_size(terms.edge.shape),
-        sum(own.ends[1] for own in policies),
+        reduce(torch.add, (own.ends[1] for own in policies)),
         *_centred(problem, at_ends),
         problem.dt * held,
     )

@@ -46,7 +46,7 @@ class Passage(NamedTuple):
     """What particles did in a stretch. Jumps are listed by particle, and then in time."""
 
     end: Tensor  # [particles]
-    count: Tensor  # [particles]
+    jumps: Tensor  # [particles]: how many each made
     time: Tensor  # [jumps], as a share of the stretch
     slot: Tensor  # [jumps]
 

@@ -92,10 +92,9 @@ class Squared:
 
     def stretches(self, u: Tensor, v: Tensor) -> Iterator[Timed]:
         for run in self.generator.runs:
-            for step, *rest in self._of(run.start).stretches(
-                u[run.start : run.stop], v[run.start : run.stop]
-            ):
-                yield run[step], *rest
+            ends = u[run.start : run.stop], v[run.start : run.stop]
+            for step, start, length, stretch in self._of(run.start).stretches(*ends):
+                yield run[step], start, length, stretch
 
     def _of(self, first: int) -> "_Exponential":
         """That of the run which starts at this step."""
