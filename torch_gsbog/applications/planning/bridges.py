@@ -88,10 +88,12 @@ def bridge_at(network: Network, weight: float, start: Stage, error: float = _EXA
 
     # The prices so far go into the costs, where rounding harms nothing, and grow with the weight.
     known = start.price - (0 if start.bridge is None else _scaling(start.bridge, nodes) / weight)
-    cost = np.pad(weight * network.reduced_cost(known) + 1.0, (0, arcs))
+    # One nat more on each edge keeps a flat bridge from filling half of every capacity.
+    cost = EdgeCost(torch.from_numpy(np.pad(weight * network.reduced_cost(known) + 1, (0, arcs))))
     data = Data(edge_index=torch.from_numpy(edges), num_nodes=nodes + arcs)
     rates = torch.full((2 * arcs,), 0.5, dtype=torch.float64)
-    problem = _Feasible(data, source, target, steps=1, costs=[EdgeCost(cost)], rates=rates)
+    ends = torch.from_numpy(source), torch.from_numpy(target)
+    problem = _Feasible(data, *ends, steps=1, costs=[cost], rates=rates)
     tol = max(error * total / problem.total, 1e-14)
     try:
         bridge = solve(problem, tol, _MOST_ITERATIONS, progress=False, start=start.bridge)

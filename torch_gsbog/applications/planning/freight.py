@@ -1,7 +1,7 @@
 """The plan for supplies and demands, with or without a deadline."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -141,8 +141,8 @@ def _routes(
     """The routes and the deliveries. What a place ships on no route meets its own demand."""
     network, names, (tail, head) = statement.network, node_names(data), data.edge_index.tolist()
     flow, circles = take_circles(network, np.where(statement.edge == LEFT_OVER, 0.0, flow))
-    loads: Counter[Any] = Counter()
-    pairs: Counter[Any] = Counter()
+    loads: dict[tuple[int, ...], float] = defaultdict(float)
+    pairs: dict[tuple[int, int], float] = defaultdict(float)
     shipped, unit_costs = shipped.copy(), {}
     for at, (arcs, amount) in enumerate([*circles, *take_routes(network, flow)]):
         if edges := tuple(edge for edge in statement.edge[arcs].tolist() if edge >= 0):
@@ -161,13 +161,13 @@ def _routes(
             round(load, digits),
             unit_costs[edges],
         )
-        for edges, load in loads.most_common()
+        for edges, load in sorted(loads.items(), key=lambda item: -item[1])
     ]
     # Rounding the flows leaves crumbs of a few units in the last place.
     crumb = 10.0 ** (1 - digits) if digits else 0.0
     return [route for route in routes if route.load > crumb], {
         (names[start], names[end]): round(amount, digits)
-        for (start, end), amount in pairs.most_common()
+        for (start, end), amount in sorted(pairs.items(), key=lambda item: -item[1])
         if amount > crumb
     }
 

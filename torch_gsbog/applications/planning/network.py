@@ -33,7 +33,8 @@ class Network(NamedTuple):
         return 0.01 * self.total * (costs.min() if len(costs) else 1.0)
 
     def only(self, arcs: np.ndarray) -> "Network":
-        return Network(*(values[arcs] for values in self[:4]), *self[4:])
+        tail, head, cost, capacity = (values[arcs] for values in self[:4])
+        return self._replace(tail=tail, head=head, cost=cost, capacity=capacity)
 
     def carrying(self, flow: np.ndarray, arcs: np.ndarray) -> "Network":
         """Only these arcs, with the supplies that their part of a flow meets."""
@@ -55,8 +56,12 @@ class Network(NamedTuple):
     def residual(self, flow: np.ndarray) -> "Network":
         """The arcs along which a flow can change: those with room, and those in use, backwards."""
         ahead, back = self.only(flow < self.capacity - self.dust), self.only(flow > self.dust)
-        back = back._replace(tail=back.head, head=back.tail, cost=-back.cost)
-        return Network(*map(np.concatenate, zip(ahead[:4], back[:4], strict=True)), *self[4:])
+        return self._replace(
+            tail=np.append(ahead.tail, back.head),
+            head=np.append(ahead.head, back.tail),
+            cost=np.append(ahead.cost, -back.cost),
+            capacity=np.append(ahead.capacity, back.capacity),
+        )
 
     def is_forest(self) -> bool:
         """Whether the supplies leave only one flow."""

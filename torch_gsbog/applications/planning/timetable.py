@@ -44,7 +44,7 @@ def make_clock(data: Data, deadline: float | str, period: float | str | None) ->
     clock = Clock(period, math.floor(deadline / period * (1 + _ROUNDING)), durations, 1.0, unit, [])
 
     clock.notes.append(f"Time runs in {counted(clock.periods, 'period')} of {clock.time(1)}.")
-    if rounded := np.count_nonzero(durations > exact * (1 + _ROUNDING)):
+    if rounded := int(np.count_nonzero(durations > exact * (1 + _ROUNDING))):
         clock.notes.append(
             f"The travel times of {counted(rounded, 'edge')} are rounded up to whole periods, so "
             "loads may arrive early, and a shorter period may give a cheaper plan."
