@@ -20,7 +20,7 @@ from torch_gsbog.ops.validate import validate_potential, validate_walk
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
-_POTENTIALS = {"table": TablePotential, "factored": FactoredPotential}
+_POTENTIALS: dict[str, Any] = {"table": TablePotential, "factored": FactoredPotential}
 _WEIGHTS = ("log_weight", "weight_row", "node_cost", "cost_row")
 _STORED_NAMES = {"column_weight": "lane_weight"}
 

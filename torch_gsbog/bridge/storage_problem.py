@@ -68,9 +68,11 @@ def unpack_problem(saved: dict[str, Any]) -> Problem:
     convex = saved["convex"] if "convex" in saved else _version_1_costs(saved)
     costs += [STORABLE[kind](**arguments) for kind, arguments in convex]
     source, target, units = saved["source"], saved["target"], saved.get("graph_units")
+    given = [end if units is None or end is None else units * end for end in (source, target)]
     problem = Problem(
         data,
-        *(end if units is None or end is None else units * end for end in (source, target)),
+        given[0],
+        given[1],
         saved["steps"],
         saved["horizon"],
         costs,

@@ -60,9 +60,10 @@ class Snapshot(UsageCost):
         self.step = int(step) % (steps + 1)
         self.place(setting, range(self.step, self.step + 1))
         assert setting.shares is not None
-        self.mass = self.law = setting.shares("Snapshot.mass", self.mass)
+        self.law: Tensor = setting.shares("Snapshot.mass", self.mass)
+        self.mass = self.law
         self.is_limit = isinstance(self.weight, Tensor | float) and bool(self.weight == math.inf)
-        self.factor = 0.0 if self.is_limit else as_factor("Snapshot.weight", self.weight)
+        self.factor: Any = 0.0 if self.is_limit else as_factor("Snapshot.weight", self.weight)
         self.weight = (
             math.inf if self.is_limit else torch.as_tensor(self.factor, dtype=float).item()
         )

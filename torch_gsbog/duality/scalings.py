@@ -48,7 +48,7 @@ def fit_scaling(
 
     if len(demand) <= _QUICK_COLUMNS:
         guess = demand.log() if start is None else start
-        small = (part[None] for part in (log_kernel, supply, demand, guess))
+        small = log_kernel[None], supply[None], demand[None], guess[None]
         (scaling,), (left,) = quick_scalings(*small, tol, min(tol, 1e-14), iterations)
         if left <= tol:
             return Fit(scaling - demand @ scaling, left.item())

@@ -98,7 +98,8 @@ def _trace_scatter(
         cells.append((step + 1) * size + nodes)
         masses.append(segment_sum(flows[due], where, len(nodes)))
         ends, flows = ends[~due], flows[~due]
-    cell, mass, origin, end, *rest = map(torch.cat, (cells, masses, *zip(*arcs, strict=True)))
+    columns = cells, masses, *zip(*arcs, strict=True)
+    cell, mass, origin, end, *rest = (torch.cat(list(parts)) for parts in columns)
     end = torch.searchsorted(cell, end, out_int32=True)
     return [cell, mass, origin, end, *rest, nodes.new_tensor(arcs_before)]
 

@@ -21,7 +21,7 @@ _EQUAL_TOTALS = 1e-5
 
 def as_masses(name: str, masses: Masses, data: Data, commodities: bool = False) -> Tensor:
     """Mass per node in the user's unit, float64 [N], or [K, N] if it may hold `commodities`."""
-    shapes = [(data.num_nodes,)]
+    shapes: list[tuple[int, ...]] = [(data.num_nodes,)]
     if isinstance(masses, Mapping):
         values = _from_mapping(name, masses, data)
     elif commodities and isinstance(masses, list | tuple) and _all_mappings(masses):

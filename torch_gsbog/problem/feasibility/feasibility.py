@@ -250,7 +250,7 @@ def _passages(walk: Walk) -> Passages:
     is_open = _distinct_rows(walk.log_weight.numpy() > -np.inf)
     # The last level is left to `may_end`.
     allowed, rows = walk.node_cost.numpy() < np.inf, walk.cost_row[:-1].numpy()
-    if not allowed.all(1)[rows].all():
+    if not allowed[np.unique(rows)].all():
         allowed = _distinct_rows(allowed[rows])
         is_open = is_open & allowed.repeat(np.diff(walk.ptr.numpy()), axis=1)
     duration = walk.duration.numpy() if walk.has_durations else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import reduce
 
 from torch import Tensor
 from torch_geometric.data import Data
@@ -32,9 +33,11 @@ class JointFeasibility:
         limit = terms.tightest("edge")
         self._data, self._steps = data, walk.steps
         self._totals, self._held = terms.tightest("edge_total"), terms.tightest("node")
-        self._surplus = None
-        if commodities[0][1] is not None and (self._totals is not None or self._held is not None):
-            self._surplus = sum(source - target for source, target in commodities)
+        sources = reduce(Tensor.add, (source for source, _ in commodities))
+        ends = [target for _, target in commodities if target is not None]
+        targets = reduce(Tensor.add, ends) if ends else None
+        limited = self._totals is not None or self._held is not None
+        self._surplus = sources - targets if limited and targets is not None else None
 
         def part(source: Tensor, target: Tensor | None) -> Feasibility:
             share = source.sum().item()
@@ -47,8 +50,7 @@ class JointFeasibility:
         if len(commodities) > 1:
             self._parts = {f"Commodity {k}: ": part(*ends) for k, ends in enumerate(commodities)}
             if limit is not None:
-                sources, targets = zip(*commodities, strict=True)
-                self._parts[""] = part(sum(sources), None if targets[0] is None else sum(targets))
+                self._parts[""] = part(sources, targets)
 
     def holds(self) -> bool:
         fits = all(part.holds() for part in self._parts.values())
