@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+# Processes use the cores better than threads do on tests this small.
+PARALLEL := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python $(PARALLEL)
 NATIVE := $(shell find csrc -type f) setup.py
 
 .PHONY: install demo test lint paper bench sanitize test-pyg test-oldest
@@ -21,7 +24,7 @@ demo: install
 	$(BIN)/python examples/demo.py
 
 test: install
-	$(BIN)/python -m pytest
+	$(PYTEST)
 
 lint: install
 	$(BIN)/ruff check .
@@ -61,7 +64,7 @@ build/pyg/.built: $(VENV)/.torch
 
 test-pyg: install build/pyg/.built
 	PYTHONPATH=$(abspath build/pyg) $(BIN)/python -c "import torch_scatter, torch_sparse"
-	PYTHONPATH=$(abspath build/pyg) $(BIN)/python -m pytest
+	PYTHONPATH=$(abspath build/pyg) $(PYTEST)
 
 # The tests on the lowest version of everything that pyproject.toml bounds, in an environment of
 # its own.
@@ -77,4 +80,4 @@ $(OLDEST)/.installed: pyproject.toml $(NATIVE) | $(OLDEST)/bin/python
 	touch $@
 
 test-oldest: $(OLDEST)/.installed
-	$(OLDEST)/bin/python -m pytest
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python $(PARALLEL)

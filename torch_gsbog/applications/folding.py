@@ -1,6 +1,7 @@
 """Steer a Markov state model from one basin to another."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,7 +60,7 @@ class Folding(Problem):
             raise ValueError(
                 f"model is {model!r:.80}. Pass a MarkovModel, or the result of its graph method."
             )
-        weight = as_factor("free_energy_weight", free_energy_weight)
+        weight: Any = as_factor("free_energy_weight", free_energy_weight)
         costs = [NodeCost("free_energy", weight)] if isinstance(weight, Tensor) or weight else []
         super().__init__(
             data,

@@ -64,7 +64,8 @@ class SupplyChain(Problem):
             else checked_graph(network)
         )
         costs = list(costs)
-        if isinstance(weight := as_factor("congestion", congestion), Tensor) or weight:
+        weight: Any = as_factor("congestion", congestion)
+        if isinstance(weight, Tensor) or weight:
             costs.append(Congestion(weight))
         if within_capacity:
             costs.append(Capacity())

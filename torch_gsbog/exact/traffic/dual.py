@@ -39,8 +39,6 @@ class Ascent:
 
     point: Point
 
-    point: Point
-
     def __init__(self, network: Network, costs: LinkCosts, scale: float) -> None:
         """`scale` is about what a trip costs."""
         self._network, self._costs = network, costs
