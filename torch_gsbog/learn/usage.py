@@ -15,6 +15,8 @@ from torch_gsbog.problem import Problem
 
 # A price that depends on the density is learned, which an infinite one could not be.
 _HIGHEST_PRICE = 1e4
+# At this share of its limit an edge's toll falls as fast as if nothing used it.
+_FAR_BELOW = 0.3
 
 
 class Flows(NamedTuple):
@@ -61,6 +63,8 @@ class Usages:
 
     def of(self, term: UsageCost) -> Used:
         """At the times at which this cost counts."""
+        if term.on == "edge" and term.is_limit and term.limit is not None:
+            return Usages(self._problem, self._policy, self._near(term.limit)).on("edge")
         used = self.on(term.on)
         if term.on != "node":
             return used
@@ -74,6 +78,15 @@ class Usages:
             repeats = kind == "edge_total" or self._problem.source.dim() > 1
             self._found[kind] = used.summed() if repeats else used
         return self._found[kind]
+
+    def _near(self, limit: Tensor) -> Population:
+        """The cells with enough mass to matter to the limit of an edge out of them."""
+        problem, (cells, mass, arrived) = self._problem, self._population
+        least = limit.new_full((problem.num_nodes,), torch.inf)
+        least.scatter_reduce_(0, problem.data.edge_index[0], limit.detach(), "amin")
+        least *= _FAR_BELOW / len(problem.commodities)
+        kept = (mass > least[cells.node % problem.num_nodes]).nonzero().squeeze(1)
+        return Population(cells.only(kept), mass[kept], arrived)
 
     def _read(self, kind: str) -> Used:
         edges, walk, population = self._problem.num_edges, self._policy.walk, self._population

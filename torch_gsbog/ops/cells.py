@@ -25,6 +25,11 @@ class Cells(NamedTuple):
         """The same cells, and so the same values, with time reversed."""
         return Cells(self.begin.flip(0), self.end.flip(0), self.node)
 
+    def only(self, kept: Tensor) -> "Cells":
+        """The cells at these sorted places."""
+        begin, end = (torch.searchsorted(kept, bound.contiguous()) for bound in self[:2])
+        return Cells(begin, end, self.node.index_select(0, kept))
+
     def levels(self) -> Tensor:
         """The level of each cell, int64 [cells]."""
         order = self.begin.argsort()
