@@ -14,6 +14,8 @@ from torch_gsbog.costs.base import Setting
 from torch_gsbog.costs.calculus import TINY
 from torch_gsbog.costs.usage import Linearised, UsageCost
 
+_SLIGHT, _BOLDEST = 1e-3, 1.0
+
 
 @dataclass(eq=False)
 class Snapshot(UsageCost):
@@ -111,7 +113,11 @@ class Snapshot(UsageCost):
         # The logarithmic mean of the two usages makes the step of a lone entry exact.
         ratio = (usage.clamp(min=TINY) / allowed.clamp(min=TINY)).log()
         mean = ((usage - allowed) / ratio).where(ratio.abs() > 1e-6, allowed)
-        return Linearised(allowed, mean / self.weight, (usage - allowed).abs().sum() / 2)
+        error = (usage - allowed).abs().sum() / 2
+        # The model says little about masses far below the error, and a bold step floods them.
+        slight = usage + allowed < _SLIGHT * error
+        lowest = torch.where(slight, multiplier - _BOLDEST, -math.inf)
+        return Linearised(allowed, mean / self.weight, error, lowest)
 
     def tracked(self, usage: Tensor, index: Tensor) -> Tensor:
         return self.law[index] if self.is_limit else self.price(usage, index)

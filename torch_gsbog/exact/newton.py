@@ -73,8 +73,8 @@ def _ascend(dual: Dual, start: Point, tol: float, refute: Refute, error: float =
         dual.progress.iterated(error)
 
         # One more exact step is cheaper than two, if it can be the last.
-        enough = 0.7 * tol / error
-        step = model.step(radius, enough if _LAST_ACCURACY < enough < 0.5 else _STEP_ACCURACY)
+        enough = min(0.7 * tol / error, _STEP_ACCURACY)
+        step = model.step(radius, enough if enough > _LAST_ACCURACY else _STEP_ACCURACY)
         # Close to the top, what a step gains is lost in the leak and the rounding of the value.
         noise = 1e-14 * here.size + 1e-3 * leak * min(error, 1.0)
         here, factor = _search(dual, here, model, step, noise, tol)
