@@ -20,6 +20,8 @@ _MOST_WORK = 2e9
 _MOST_MOVES = 2**19
 # In those: what a column adds to a pass, the terms of one step's series, and a call's overhead.
 _COLUMN, _TERMS, _CALL = 0.25, 20, 1e7
+# Costs so large that a step needs more terms also need logarithms, which are far slower.
+_MOST_TERMS = 100
 
 
 @torch.no_grad()
@@ -41,7 +43,7 @@ def coarse_steps_hint(problem: Problem, policy: WindowedPolicy, kl: float) -> st
         1 if len(generator.decay) == 1 else _TERMS
     )
     work = series * problem.walk.num_slots * len(commodities)
-    if not work <= _MOST_WORK:
+    if not (work <= _MOST_WORK and series <= _MOST_TERMS * problem.steps):
         return None
     improve = work * _COLUMN * max(ends.columns for ends in commodities) <= _MOST_WORK
     given = final_scalings(commodities, policy), improve
