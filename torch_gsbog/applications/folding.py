@@ -1,7 +1,7 @@
 """Steer a Markov state model from one basin to another."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -60,8 +60,12 @@ class Folding(Problem):
             raise ValueError(
                 f"model is {model!r:.80}. Pass a MarkovModel, or the result of its graph method."
             )
-        weight: Any = as_factor("free_energy_weight", free_energy_weight)
-        costs = [NodeCost("free_energy", weight)] if isinstance(weight, Tensor) or weight else []
+        weight = as_factor("free_energy_weight", free_energy_weight)
+        costs = (
+            [NodeCost("free_energy", cast(float, weight))]
+            if isinstance(weight, Tensor) or weight
+            else []
+        )
         super().__init__(
             data,
             "source",

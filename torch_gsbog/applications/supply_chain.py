@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -64,9 +64,9 @@ class SupplyChain(Problem):
             else checked_graph(network)
         )
         costs = list(costs)
-        weight: Any = as_factor("congestion", congestion)
+        weight = as_factor("congestion", congestion)
         if isinstance(weight, Tensor) or weight:
-            costs.append(Congestion(weight))
+            costs.append(Congestion(cast(float, weight)))
         if within_capacity:
             costs.append(Capacity())
         by_capacity = "capacity" in data and "rate" not in data and "edge_weight" not in data
