@@ -86,8 +86,9 @@ class AddBridge(BaseTransform):
             )
             return [whole]
         most = max(problem.steps for problem in problems)  # they differ under "auto"
+        longer: dict[str, Any] = self.problem | {"steps": most}
         return [
-            problem if problem.steps == most else Problem(graph, **self.problem | {"steps": most})
+            problem if problem.steps == most else Problem(graph, **longer)
             for graph, problem in zip(graphs, problems, strict=True)
         ]
 

@@ -35,7 +35,7 @@ def log_bridge(logger: WandbLogger, bridge: Bridge, paths: int = 100) -> None:
         save(bridge, Path(folder, "bridge.pt"))
         artifact.add_file(str(Path(folder, "bridge.pt")))
         run.log_artifact(artifact)
-    media = {
+    media: dict[str, Any] = {
         "flow_map": wandb.Image(plot.flow(bridge)),
         "paths": wandb.Table(columns=list(header), data=list(rows)),
     }

@@ -247,7 +247,7 @@ class GSBoG(Amortised):
             if used is not None:
                 kept = used.cpu().numpy()
                 neighbours, x = neighbours[kept][:, kept], None if x is None else x[used]
-            self.network = (
+            self.network: Any = (
                 UserNetwork(self._user_layers[0], neighbours, x, width)
                 if self._user_layers
                 else PyramidNetwork(neighbours, x, width, sizes.hops)

@@ -91,7 +91,7 @@ class Resumable(LightningModule):
         saving.restore(self._run, saved, problem)
         self._checksum = saved["checksum"]
 
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
     ) -> None:
         if saving.KEY in metadata:
