@@ -40,7 +40,8 @@ bench: install
 # The tests of the kernels, on a build with AddressSanitizer and UBSan. Python is built without
 # them, so their runtime is preloaded, and its own leaks are not looked for.
 SANITIZERS := -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -O1 -g
-SANITIZED := tests/ops tests/bridge/test_against_reference.py tests/problem/test_feasibility.py
+SANITIZED := tests/ops tests/bridge/test_against_reference.py tests/problem/test_feasibility.py \
+	tests/continuous/test_simulate.py tests/exact/test_batches.py::test_each_graph_as_if_alone[fixed]
 KERNELS := $(wildcard csrc/cpu/*.cpp)
 
 build/sanitize/kernels.so: $(NATIVE)

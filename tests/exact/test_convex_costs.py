@@ -52,7 +52,7 @@ def test_multipliers_as_fixed_costs_give_the_same_policy(kind):
 
 @pytest.mark.parametrize("kinds", MIXES, ids=" + ".join)
 def test_a_file_keeps_the_costs(kinds, tmp_path):
-    bridge = solve(Convex(2, kinds).problem(), tol=1e-9)
+    bridge = solve(Convex(2, kinds, terminals=3).problem(), tol=1e-9)
     bridge.save(tmp_path / "bridge.pt")
     loaded = load(tmp_path / "bridge.pt")
     report, kept = bridge.report(1), loaded.report(1)

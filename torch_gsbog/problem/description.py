@@ -73,10 +73,8 @@ def describe(data: Data) -> str:
     that came from no file.
 
     Example:
-        >>> print(describe(read_graph("roads.csv")))
-        Read roads.csv: 16 nodes and 26 edges, all one-way as listed.
-          Columns: 'from', 'to', time = 'minutes', 'capacity', cost = 'minutes'.
-          If each row runs both ways, pass two_way=True.
+        >>> print(describe(read_graph("roads.csv")).splitlines()[0])
+        Read roads.csv: 16 nodes and 52 edges, from 26 rows: 26 two-way.
     """
     return "\n".join(map(str, _descriptions(data)))
 
