@@ -1,10 +1,11 @@
 """Convex costs and commodities, stated in options and configs."""
 
+import inspect
 import json
-import shutil
 from pathlib import Path
 
 import pytest
+from pytorch_lightning import Trainer
 
 from tests.cli import conftest
 from tests.cli.conftest import FILES, rows_of
@@ -84,7 +85,11 @@ def test_training_takes_the_same_config_and_saves_one_that_opens(gsbog):
 @pytest.mark.parametrize("command", [["solve"], ["fit", "--trainer.max_steps=1"]])
 def test_a_config_of_version_1_opens(gsbog, command):
     """Version 0.1.0 printed it, and found this optimum. Never write the file again."""
-    shutil.copy(Path(__file__).with_name("version1.yaml"), "old.yaml")
+    config = Path(__file__).with_name("version1.yaml").read_text(encoding="utf-8")
+    if "enable_autolog_hparams" not in inspect.signature(Trainer).parameters:
+        # A newer Lightning than this one printed its own option too.
+        config = config.replace("  enable_autolog_hparams: true\n", "")
+    Path("old.yaml").write_text(config, encoding="utf-8")
     Path("depots.csv").write_text(conftest.DEPOTS)
     report = json.loads(gsbog(*command, "--config=old.yaml", "--json", "--out=run").out)
     assert report["costs"].keys() == {"Congestion", "Capacity"}

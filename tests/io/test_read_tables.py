@@ -103,7 +103,7 @@ def test_numbered_nodes_keep_their_numbers(tmp_path, ids):
 
 
 def test_names_stay_apart_even_if_their_hashes_collide(tmp_path, monkeypatch):
-    monkeypatch.setattr(packed, "_MIXER", packed._MIXER * 0)
+    monkeypatch.setattr(packed, "_MIXER", packed._MIXER - packed._MIXER)
     monkeypatch.setattr(packed, "_BLOCK", 3)
     assert named_edges(read_graph(write(tmp_path, ROADS))) == EDGES
 

@@ -197,7 +197,7 @@ def solve(parser: Parser) -> None:
     text = "A bound on the terminal total variation, and on the errors of prices and capacities."
     parser.add_argument("--tol", type=float, default=1e-6, help=text)
     parser.add_argument("--max_iterations", type=int, default=1000, help="When to give up.")
-    for key in ("model", "trainer", "ckpt_path", *FAMILY):
+    for key in ("model", "trainer", "ckpt_path", "family", *FAMILY):
         parser.add_argument(f"--{key}", type=Any, default=SUPPRESS, help=SUPPRESS)
 
 
@@ -212,7 +212,7 @@ def predict(parser: Parser) -> None:
     parser.add_argument("--gap", type=float, default=0.03, help=text)
     text = "The layers of your own that the model was trained with, if any."
     parser.add_class_option(parser, "network", "torch.nn.Module", text)
-    for key in ("model", "trainer", "ckpt_path", *FAMILY, *SOLVE_OPTIONS):
+    for key in ("model", "trainer", "ckpt_path", "family", *FAMILY, *SOLVE_OPTIONS):
         parser.add_argument(f"--{key}", type=Any, default=SUPPRESS, help=SUPPRESS)
 
 

@@ -180,7 +180,9 @@ class _LaplacianSolver:
         if len(among) <= self._further:
             return among
         order = among[np.argsort(-weights.data[among])]
-        ranks = np.arange(1.0, len(order) + 1), (weights.row[order], weights.col[order])
+        # SciPy up to 1.17.0 takes only 32-bit indices in a spanning tree.
+        ends = weights.row[order].astype(np.int32), weights.col[order].astype(np.int32)
+        ranks = np.arange(1.0, len(order) + 1), ends
         in_tree = np.zeros(len(order), bool)
         in_tree[minimum_spanning_tree(csr_array(ranks, weights.shape)).data.astype(int) - 1] = True
         return order[in_tree | ((~in_tree).cumsum() <= self._further)]
