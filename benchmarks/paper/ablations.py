@@ -9,7 +9,7 @@ from torch_gsbog.datasets import chignolin_problem, washington_problem
 
 # An iteration on the dense graph of chignolin costs several on the roads.
 ROAD_ITERATIONS, CHIGNOLIN_ITERATIONS = 150, 50
-TD_WEIGHTS = (0, 0.05, 0.1, 0.2, 0.3, 0.5, 1)
+TD_WEIGHTS = (0, 0.05, 0.2, 0.5)
 VARIANTS = {
     "All parts": {},
     "The prior alone, untrained": {"max_steps": 0},
