@@ -52,5 +52,9 @@ def test_a_script_runs_and_writes_only_to_outputs(example, tmp_path, monkeypatch
 @each("configs/*.yaml")
 def test_a_config_trains(example, capsys):
     assert main(["fit", f"-c={example}", f"--trainer.max_steps={STEPS}", "--out=.", "--json"]) == 0
-    objective = json.loads(capsys.readouterr().out)["objective"]
-    assert load("bridge.pt").objective().item() == pytest.approx(objective)
+    figures = json.loads(capsys.readouterr().out)
+    if "family:" in example.read_text(encoding="utf-8"):
+        assert figures["val_gap"] > 0
+        assert Path("model.ckpt").exists()
+    else:
+        assert load("bridge.pt").objective().item() == pytest.approx(figures["objective"])

@@ -100,6 +100,7 @@ def test_a_checkpoint_of_ones_own_leaves_the_last_one(gsbog, folder, no_pictures
 
 @pytest.mark.parametrize(("name", "status"), [("crash", 1), ("SIGINT", 130), ("SIGTERM", 130)])
 def test_a_broken_run_resumes_to_the_same_end(gsbog, folder, name, status):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     run = (*FIT, "--trainer.max_steps=35")
     gsbog(*run, "--out=whole")
     gsbog(*run, watch(name=name, after=28), "--out=broken", status=status)
