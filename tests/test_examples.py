@@ -51,9 +51,11 @@ def test_a_script_runs_and_writes_only_to_outputs(example, tmp_path, monkeypatch
 
 @each("configs/*.yaml")
 def test_a_config_trains(example, capsys):
-    assert main(["fit", f"-c={example}", f"--trainer.max_steps={STEPS}", "--out=.", "--json"]) == 0
+    is_family = "family:" in example.read_text(encoding="utf-8")
+    brief = [f"--trainer.max_steps={STEPS}"] + [f"--trainer.val_check_interval={STEPS}"] * is_family
+    assert main(["fit", f"-c={example}", *brief, "--out=.", "--json"]) == 0
     figures = json.loads(capsys.readouterr().out)
-    if "family:" in example.read_text(encoding="utf-8"):
+    if is_family:
         assert figures["val_gap"] > 0
         assert Path("model.ckpt").exists()
     else:

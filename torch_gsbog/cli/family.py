@@ -94,6 +94,8 @@ def write_model(trainer: Trainer, folder: Path) -> dict[str, float]:
         torch.save(checkpoint | {"pytorch-lightning_version": lightning_version}, file)
     say(f"Wrote {folder / 'model.ckpt'}, for `gsbog predict`.")
     logged = {name: value for name, value in trainer.callback_metrics.items() if value.isfinite()}
+    if "val_gap" not in logged:
+        say("There is no held-out gap: no problem was held out, or no validation had come due.")
     return {name: logged[name].item() for name in _FIGURES if name in logged}
 
 
