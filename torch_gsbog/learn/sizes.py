@@ -10,7 +10,7 @@ from torch_gsbog.problem import Problem
 # Moves that one population may weigh in an iteration, and when the policy is judged.
 _TRAINING_MOVES, _JUDGING_MOVES = 2**19, 2**25
 # Moves and parameters that a whole run may touch.
-_RUN_WORK = 3 * 2**25
+_RUN_WORK = 2**29
 # The most to which the moves of an iteration may grow, and those of a run that keeps gaining.
 _GROWN_MOVES, _LONG_RUN_WORK = 2**23, 7 * 2**29
 _SMALL_GRAPH, _LARGE_GRAPH, _HUGE_GRAPH = 2**11, 2**14, 2**18
@@ -77,7 +77,7 @@ def default_sizes(problem: Problem, corridor: Tensor | None = None) -> Sizes:
         rank=max(1, min(rank, steps - 1)),
         hops=1 if nodes > _HUGE_GRAPH else 2,
         iterations=ITERATIONS_PER_EPOCH
-        * min(max(int(_RUN_WORK / work / ITERATIONS_PER_EPOCH), 8), 80),
+        * min(max(int(_RUN_WORK / work / ITERATIONS_PER_EPOCH), 12), 80),
         most_particles=most,
         most_iterations=min(int(_LONG_RUN_WORK / (min(most, nodes) * moves_per_particle)), 2000),
         in_corridor=corridor is not None,
