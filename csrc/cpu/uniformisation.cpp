@@ -106,7 +106,7 @@ class Series {
     if (row_ < 0 || chain_.jump_rows > 1) {
       const double* logs = chain_.log_jump + step % chain_.jump_rows * chain_.slots;
       jump_.resize(chain_.slots);
-      std::transform(logs, logs + chain_.slots, jump_.begin(), from_log<Number>);
+      for (int64_t slot = 0; slot < chain_.slots; ++slot) jump_[slot] = from_log<Number>(logs[slot]);
     }
     row_ = row, parts = chain_.parts[row], shift_ = chain_.shift[row] / double(parts);
     const double* decay = chain_.decay + row * chain_.nodes;
