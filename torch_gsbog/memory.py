@@ -1,11 +1,15 @@
-"""Refusing a request beyond memory at once, before the system ends the process for it."""
+"""Sparing memory, and refusing a request beyond it before the system ends the process."""
 
+import math
+import mmap
 from pathlib import Path
 
 import psutil
+import torch
 
 # A container may be allowed less than its machine has.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_LARGE = 2**26
 
 
 def memory_limit() -> int:
@@ -21,8 +25,18 @@ def memory_limit() -> int:
 
 def require_memory(what: str, size: float, remedy: str) -> None:
     """Raise `ValueError` if `what`, which takes `size` bytes, cannot fit."""
-    if size > 2**26 and size > (limit := memory_limit()):
+    if size > _LARGE and size > (limit := memory_limit()):
         raise ValueError(
             f"{what} would take {size / 1e9:,.1f} GB, and the limit is the {limit / 1e9:,.1f} GB "
             f"of memory that is free. {remedy}"
         )
+
+
+def sparse_zeros(*shape: int) -> torch.Tensor:
+    """A float64 table on the CPU. A large one takes memory only for the pages that are written."""
+    size = 8 * math.prod(shape)
+    if size <= _LARGE or not hasattr(mmap, "MADV_NOHUGEPAGE"):
+        return torch.zeros(shape, dtype=torch.float64)
+    pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    pages.madvise(mmap.MADV_NOHUGEPAGE)
+    return torch.frombuffer(pages, dtype=torch.float64).view(shape)

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_gsbog.costs import UsageCost
+from torch_gsbog.memory import sparse_zeros
 from torch_gsbog.ops.walk import Walk
 
 
@@ -110,8 +110,7 @@ def _with_own_rows(walk: Walk, levels: slice) -> tuple[Walk, int]:
         return_inverse=True
     )
     if walk.node_cost.is_cpu and not bool(walk.node_cost[rows[levels].unique()].any()):
-        # The system lends zeros without memory until they are written, and most never are.
-        table = torch.from_numpy(np.zeros((count + len(kept), walk.num_nodes)))
+        table = sparse_zeros(count + len(kept), walk.num_nodes)
         table[count:] = walk.node_cost[kept]
     else:
         table = walk.node_cost[torch.cat([rows[levels], kept])]

@@ -9,6 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torch_gsbog.duality.scalings import fit_scaling, spread
 from torch_gsbog.learn.multipliers import Charger, Multipliers
 from torch_gsbog.learn.prior.columns import Prior
 from torch_gsbog.learn.scalings import Scalings, first_scalings, prior_kernel
@@ -23,6 +24,8 @@ Result = TypeVar("Result")
 
 # Without a prior, minus infinity off the target would leave nothing to learn from.
 _FLAT_FLOOR = -20.0
+# Arrivals alone are too slow for scalings this many nats apart. Pairs of ends must be few.
+_STEEP, _FEW_PAIRS = 50.0, 2**12
 
 
 class Direction:
@@ -49,6 +52,30 @@ class Direction:
         if self.wanted is not None and not prior.is_flat:
             scaling = first_scalings(prior, self.starts, self.start_mass, self.wanted)
         self.scalings = Scalings.starting_at(scaling)
+        pairs = len(self.starts) * len(prior.column_group)
+        self._is_steep = spread(scaling) > _STEEP and pairs <= _FEW_PAIRS
+
+    def adopt(self, rows: Tensor | slice, coefficients: Tensor, basis: Tensor, fixed: bool) -> None:
+        """Take the network's output.
+
+        Under `fixed` costs, steep scalings follow at once what the columns have learned. If they
+        lagged, the pairs that carry little mass would lose it, and their routes go untrained.
+        """
+        follows, scaling = fixed and self._is_steep, self.scalings.log_scaling
+        before = self._balance(self._group_mean(scaling)) if follows else None
+        self.coefficients[rows] = coefficients
+        self.basis.copy_(basis)
+        if before is not None:
+            change = self._balance(before) - before
+            self.scalings.log_scaling = scaling + change[self.prior.terminal_group]
+
+    def _balance(self, guess: Tensor) -> Tensor:
+        """Each group's scaling, if the columns at the starts were the whole potential."""
+        assert self.wanted is not None
+        learned = self.coefficients[self.starts, self.basis.size(1) :]
+        log_kernel = prior_kernel(self.prior, self.starts, learned)
+        wanted = segment_sum(self.wanted, self.prior.terminal_group, len(guess))
+        return fit_scaling(log_kernel, self.start_mass, wanted, 1e-5, guess).scaling
 
     def start_from(self, mass: Tensor) -> None:
         self.starts = mass.nonzero().squeeze(1)

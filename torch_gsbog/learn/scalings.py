@@ -15,10 +15,10 @@ _LEAST_GAIN, _MOST_GAIN = 0.05, 50.0
 _GAIN_WITHIN_COLUMN = 0.3
 
 
-def prior_kernel(prior: Prior, starts: Tensor) -> Tensor:
-    """The prior's log weight from each start to each group of terminals."""
+def prior_kernel(prior: Prior, starts: Tensor, learned: Tensor | float = 0.0) -> Tensor:
+    """The log weight from each start to each group of terminals: the prior's, plus `learned`."""
     groups = int(prior.terminal_group.max()) + 1
-    columns = prior.reach[0][prior.hops[starts]]
+    columns = prior.reach[0][prior.hops[starts]] + learned
     if len(prior.offset):
         columns = columns + prior.offset[starts]
     log_kernel = segment_logsumexp(columns.T, prior.column_group, groups).T

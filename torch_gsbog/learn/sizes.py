@@ -70,7 +70,9 @@ def default_sizes(problem: Problem, corridor: Tensor | None = None) -> Sizes:
     changes |= problem.rate.dim() == 2
     rank = 8 if nodes > _HUGE_GRAPH else 32 if changes or nodes < _SMALL_GRAPH else 16
     work = min(particles, nodes) * moves_per_particle + nodes
-    most = affordable(_GROWN_MOVES, particles, max(particles, 2**14))
+    # Where particles also make the prices, their noise counts twice.
+    grown = _GROWN_MOVES * (2 if terms.depends_on_density else 1)
+    most = affordable(grown, particles, max(particles, 2**14))
     return Sizes(
         particles=particles,
         judging_particles=judging,

@@ -222,10 +222,11 @@ class Training:
 
     def adopt(self, output: Output) -> Output:
         """Write the output to the directions' tables, which the kernels read."""
-        nodes, coefficients, basis = output
-        for direction, part, own_basis in zip(self.directions, coefficients, basis, strict=True):
-            direction.coefficients[slice(None) if nodes is None else nodes] = part.detach()
-            direction.basis.copy_(own_basis.detach())
+        rows, terms = slice(None) if output.nodes is None else output.nodes, self.problem.terms
+        for direction, part, basis in zip(self.directions, *output[1:], strict=True):
+            direction.adopt(
+                rows, part.detach(), basis.detach(), not (terms.convex or terms.functions)
+            )
         return output
 
     def evaluate(self, batches: Batches, output: Output) -> list[Rollouts]:
