@@ -11,7 +11,7 @@ from benchmarks.instances import road
 from benchmarks.measure import show_table, timed
 from torch_gsbog import Bridge, GSBoG, Problem, solve
 from torch_gsbog.costs import Congestion
-from torch_gsbog.ops.native import empty_indices
+from torch_gsbog.ops import native
 
 PARTICLES = 50_000
 
@@ -93,7 +93,8 @@ def compare(name: str, bridge: Bridge) -> list[list[object]]:
 
 def memory_floor(steps: int) -> list[object]:
     """What it takes just to fill new memory of the paths' size."""
-    timing = timed(lambda: empty_indices(torch.device("cpu"), PARTICLES, steps + 1).fill_(0), 15)
+    new = partial(native.empty, torch.device("cpu"), torch.int64, PARTICLES, steps + 1)
+    timing = timed(lambda: new().fill_(0), 15)
     name = f"Filling the output, {timing.result.nbytes / timing.median / 1e9:.3g} GB/s"
     return ["", name, PARTICLES, timing, f"{1e9 * timing.median / (PARTICLES * steps):.3g}", "", ""]
 

@@ -23,8 +23,8 @@ struct Chain {
 };
 
 // Returns the number of cells, or −1 if there is no room for them.
-GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const double* source,
-                               double floor, const Chain chain) {
+GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const int32_t* latest,
+                               const double* source, double floor, const Chain chain) {
   const int64_t nodes = walk.nodes;
   int64_t cells = 0, arcs = 0, level_begin = 0;
   for (int64_t node = 0; node < nodes; ++node) {
@@ -45,9 +45,9 @@ GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const doub
       const int64_t node = chain.cell[from] - step * nodes;
       for (int64_t slot = walk.ptr[node]; slot < walk.ptr[node + 1]; ++slot) {
         const int64_t level = walk.arrival(step, slot);
-        if (level > walk.steps) continue;
-        if (arcs + moves >= chain.room) return -1;
         const int32_t head = walk.head[slot];
+        if (level > std::min<int64_t>(latest[head], walk.steps)) continue;
+        if (arcs + moves >= chain.room) return -1;
         const double value = level == step + 1
                                  ? next[head] - cost[head]
                                  : table[level * nodes + head] - walk.node_cost_at(level)[head];
@@ -96,10 +96,11 @@ GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const doub
 
 }  // namespace
 
-GSBOG_EXPORT int gsbog_trace(const Walk* walk, const double* table, const double* source,
-                             double floor, const Chain* chain, int64_t* cells, int64_t) {
+GSBOG_EXPORT int gsbog_trace(const Walk* walk, const double* table, const int32_t* latest,
+                             const double* source, double floor, const Chain* chain, int64_t* cells,
+                             int64_t) {
   return in_parallel(1, 1, [&](int64_t, int64_t, int64_t) {
-    *cells = trace(*walk, table, source, floor, *chain);
+    *cells = trace(*walk, table, latest, source, floor, *chain);
   });
 }
 
@@ -114,7 +115,18 @@ GSBOG_EXPORT int gsbog_propagate(int64_t arcs, const int32_t* origin, const int3
   return kOk;
 }
 
-// The same two passes with a charge on every arc, which is paid on the way.
+// Doob's transform by `h`, and the mass pushed through the result.
+GSBOG_EXPORT int gsbog_tilt(int64_t arcs, const int32_t* origin, const int32_t* end,
+                            double* probability, const double* h, const double* inverse,
+                            double* mass, int64_t) {
+  for (int64_t i = 0; i < arcs; ++i) {
+    probability[i] = probability[i] * h[end[i]] * inverse[origin[i]];
+    mass[end[i]] += probability[i] * mass[origin[i]];
+  }
+  return kOk;
+}
+
+// The two passes of `propagate` with a charge on every arc, which is paid on the way.
 GSBOG_EXPORT int gsbog_carry(int64_t arcs, const int32_t* origin, const int32_t* end,
                              const double* probability, const double* mass, const double* charge,
                              double* ahead, double* behind, double* by_arc, int64_t) {

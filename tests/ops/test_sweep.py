@@ -110,7 +110,7 @@ def on_cells(chain, values, table):
 def test_the_chain_holds_the_pushed_marginals(swept):
     walk, table, mass = swept
     mass = mass * table[0].isfinite()
-    chain, transit = trace(walk, table, mass, 0.0), Transit(walk)
+    chain, transit = trace(walk, table, Span.whole(walk).latest, mass, 0.0), Transit(walk)
     for step, traced in enumerate(on_cells(chain, chain.mass, table)[1:]):
         arrived, flow, _ = advance(Policy(walk, TablePotential(table)), step, mass)
         mass = transit.exchange(step, flow, arrived)
@@ -119,10 +119,11 @@ def test_the_chain_holds_the_pushed_marginals(swept):
 
 def test_the_chain_agrees_with_scatter(swept):
     walk, table, source = swept
+    latest = Span.whole(walk).latest
 
     def passes():
-        chain, leak = trace(walk, table, source, 1e-4).without_leaks(walk.num_nodes)
-        values = (chain.cell % 7).double()
+        chain = trace(walk, table, latest, source, 1e-4)
+        leak, values = chain.mend_(walk.num_nodes), (chain.cell % 7).double()
         columns = chain.mass, chain.push_(values.clone()), chain.pull_(values)
         return leak, [on_cells(chain, column, table) for column in columns]
 
@@ -139,9 +140,9 @@ def test_opcheck(swept):
     (walk, table, source), ops = swept, torch.ops.torch_gsbog
     arrival, span = torch.zeros(7, walk.num_nodes, 1).double(), list(Span.whole(walk))
     walk = walk._replace(duration=walk.duration.clamp(max=6))
-    chain = trace(walk, table, source, 1e-6)
+    chain = trace(walk, table, span[1], source, 1e-6)
     torch.library.opcheck(ops.sweep, (list(walk), span, arrival, table.clone(), 1, 0, walk.steps))
-    torch.library.opcheck(ops.trace, (list(walk), table, source, 1e-6, 0))
+    torch.library.opcheck(ops.trace, (list(walk), table, span[1], source, 1e-6, 0))
     torch.library.opcheck(ops.propagate, (list(chain), chain.mass.clone(), True))
 
 

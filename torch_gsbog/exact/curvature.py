@@ -34,14 +34,16 @@ class Covariance:
         self._flow = chain.mass.index_select(0, self._origin).mul_(self._probability)
 
     def __call__(self, on_cells: Tensor, on_arcs: Tensor) -> Response:
-        chain, starts = self._chain, self._starts
+        """`on_cells` is used up."""
+        chain, starts, ahead = self._chain, self._starts, on_cells
         # Per particle, what is paid from a cell on; then by all its mass, what is paid up to it.
         behind = chain.mass * on_cells
         if self._fused:
-            carry(chain, on_arcs, ahead := on_cells.clone())
+            carry(chain, on_arcs, ahead)
         else:
-            ahead = chain.pull_(on_cells.index_add(0, self._origin, self._probability * on_arcs))
-        by_start = ahead[starts]
+            chain.pull_(ahead.index_add_(0, self._origin, self._probability * on_arcs))
+        # Both count a cell's own charge.
+        surplus, by_start = torch.addcmul(behind, chain.mass, ahead, value=-1), ahead[starts]
         behind.index_add_(0, starts, chain.mass[starts] * by_start, alpha=-1)
         if self._fused:
             by_arc = carry(chain, on_arcs, ahead, behind)
@@ -49,7 +51,7 @@ class Covariance:
             chain.push_(behind.index_add_(0, self._end, self._flow * on_arcs))
             by_arc = behind.index_select(0, self._origin).mul_(self._probability)
             by_arc.addcmul_(self._flow, ahead.index_select(0, self._end).add_(on_arcs))
-        return Response(behind.addcmul_(chain.mass, ahead.sub_(on_cells)), by_arc, by_start)
+        return Response(behind.sub_(surplus), by_arc, by_start)
 
 
 class Link(NamedTuple):

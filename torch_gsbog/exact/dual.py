@@ -139,7 +139,7 @@ class Dual:
             self.commodities, trial.point.scalings, trial.tables, strict=True
         ):
             table = self._table(walk, ends, scaling) if table is None else table
-            chains.append(trace(walk, table, ends.source, floor, arcs))
+            chains.append(trace(walk, table, ends.span.latest, ends.source, floor, arcs))
         return Occupation(walk, chains, self.commodities, mend)
 
     def covariance(
@@ -151,4 +151,5 @@ class Dual:
         return lambda charge: incidence.gather(*covariance(*incidence.spread(charge))[:2])
 
     def _table(self, walk: Walk, ends: Ends, scaling: Tensor) -> Tensor:
-        return sweep_table(walk, ends.span, ends.terminal(scaling), 1, self.progress.swept)
+        terminal, is_large = ends.terminal(scaling), not table_fits(walk)
+        return sweep_table(walk, ends.span, terminal, 1, self.progress.swept, sparse=is_large)

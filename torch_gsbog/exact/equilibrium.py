@@ -16,7 +16,6 @@ from torch_gsbog.duality.multipliers import Charges
 from torch_gsbog.exact.anderson import Anderson
 from torch_gsbog.exact.dual import Dual, Point
 from torch_gsbog.exact.newton import Ascent
-from torch_gsbog.ops.chain import Chain
 from torch_gsbog.problem import Problem
 
 _MEMORY, _PATIENCE = 8, 50
@@ -42,7 +41,7 @@ def find_equilibrium(
     """The best linearised problem with its solution. `dual` is the problem without f."""
     progress, fixed, terms = dual.progress, dual, dual.terms
     ascent = maximise(dual, start, 0.1, False)
-    density = _marginals(problem, ascent.chain)
+    density = _marginals(problem, ascent)
     best, charged = (dual, ascent._replace(error=math.inf)), torch.zeros_like(density)
     error, idle, warm, history, relaxation = 1.0, 0, False, Anderson(_MEMORY), 1.0
     while not progress.exhausted and idle < _PATIENCE:
@@ -56,7 +55,7 @@ def find_equilibrium(
         )
         ascent = maximise(dual, point, max(0.03 * min(error, 1), 0.3 * progress.tol), warm)
 
-        mass, charged = _marginals(problem, ascent.chain), offset
+        mass, charged = _marginals(problem, ascent), offset
         charged.view(-1).index_add_(0, *ascent.point.multipliers[-1])
         before, error = error, max(ascent.error, _mispricing(charged, _prices(problem, mass), mass))
         progress.iterated(error)
@@ -76,9 +75,9 @@ def find_equilibrium(
     return best
 
 
-def _marginals(problem: Problem, chain: Chain) -> Tensor:
-    mass = chain.mass.new_zeros(problem.steps + 1, problem.num_nodes)
-    mass.view(-1).index_add_(0, chain.cell, chain.mass)
+def _marginals(problem: Problem, ascent: Ascent) -> Tensor:
+    mass = ascent.mass.new_zeros(problem.steps + 1, problem.num_nodes)
+    mass.view(-1).index_add_(0, ascent.cell, ascent.mass)
     return mass[:-1]
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_gsbog.duality.scalings import Continuation, flatter_shares, spread
 from torch_gsbog.exact.dual import Dual, Point, Trial
 from torch_gsbog.exact.model import Model
-from torch_gsbog.ops.chain import Chain
 
 _STEEP = 100.0
 _STAGE_TOLERANCE = 1e-2
@@ -28,7 +27,8 @@ Refute = Callable[[Dual, Point, Point], None]
 class Ascent(NamedTuple):
     point: Point
     error: float
-    chain: Chain
+    cell: Tensor  # where the mass is
+    mass: Tensor
 
 
 def maximise(dual: Dual, start: Point, tol: float, refute: Refute, warm: bool) -> Ascent:
@@ -61,7 +61,7 @@ def _ascend(dual: Dual, start: Point, tol: float, refute: Refute, error: float =
         model = Model(dual, here, dual.trace(here, leak, arcs), dual.terms)
         error, arcs = model.error, len(model.occupation.chain.slot)
         if best is None or error < best.error:
-            best = Ascent(here.point, error, model.occupation.chain)
+            best = Ascent(here.point, error, *model.occupation.chain[:2])
         record, idle = (error, 0) if error < 0.9 * record else (record, idle + 1)
         hopeless = idle > _PATIENCE or not math.isfinite(here.value)
         if error <= tol or hopeless or dual.progress.exhausted:
@@ -81,6 +81,7 @@ def _ascend(dual: Dual, start: Point, tol: float, refute: Refute, error: float =
         if factor < 1 and len(step):
             radius = min(radius, 4 * step.abs().max().item())
         radius = min(max(factor * radius, 1e-3), reach)
+        del model, step  # before the next chain is traced
 
 
 def _search(

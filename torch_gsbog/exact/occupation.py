@@ -30,13 +30,10 @@ class Occupation:
     """The commodities' chains one after another; with `mend`, given that a particle stays on."""
 
     def __init__(
-        self, walk: Walk, chains: Sequence[Chain], commodities: Sequence[Ends], mend: bool
+        self, walk: Walk, parts: Sequence[Chain], commodities: Sequence[Ends], mend: bool
     ) -> None:
         self.walk, nodes = walk, walk.num_nodes
-        parts, leaks = zip(
-            *(chain.without_leaks(nodes) if mend else (chain, 0.0) for chain in chains), strict=True
-        )
-        self.leaked: float = sum(leaks)
+        self.leaked: float = sum(chain.mend_(nodes) for chain in parts) if mend else 0.0
         self._several = len(parts) > 1
         self._firsts = firsts = [0, *accumulate(len(part.cell) for part in parts)]
         starts, finishes = [], []

@@ -6,10 +6,10 @@ A *cell* is a node at a level, and an *arc* a move at a step. Most of them carry
 import ctypes
 from bisect import bisect_left
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import SymInt, Tensor
+from torch import Tensor
 
 from torch_gsbog.memory import require_memory
 from torch_gsbog.ops import native
@@ -50,17 +50,28 @@ class Chain(NamedTuple):
         """How many cells lie at earlier levels."""
         return bisect_left(range(len(self.cell)), level * nodes, key=lambda i: int(self.cell[i]))
 
-    def without_leaks(self, nodes: int) -> tuple["Chain", float]:
-        """The chain given that a particle stays on it, and the share of the mass that does not."""
-        starts, survival = slice(self.cells_before(1, nodes)), torch.zeros_like(self.mass)
+    def mend_(self, nodes: int) -> float:
+        """In place: the chain given that a particle stays on it. Returns the mass that does not."""
+        starts, survival = self.cells_before(1, nodes), torch.zeros_like(self.mass)
         survival[self.cells_before(len(self.arcs_before) - 1, nodes) :] = 1
         inverse = self.pull_(survival).reciprocal().masked_fill_(survival < 1e-300, 0.0)
-        probability = survival.index_select(0, self.end).mul_(self.probability)
-        chain = self._replace(probability=probability.mul_(inverse.index_select(0, self.origin)))
-        initial = torch.zeros_like(self.mass)
-        initial[starts] = self.mass[starts] * (inverse[starts] > 0)
-        leak = (self.mass[starts] @ (1 - survival[starts]).abs()).item()
-        return chain._replace(mass=chain.push_(initial)), leak
+        leak = (self.mass[:starts] @ (1 - survival[:starts]).abs()).item()
+        self.mass[:starts] *= inverse[:starts] > 0
+        self.mass[starts:] = 0
+        if native.available("tilt", self.mass.device):
+            tables = (native.address(t, torch.float64, len(self.cell)) for t in (survival, inverse))
+            mass = native.address(self.mass, torch.float64, len(self.cell))
+            native.call("tilt", self.mass.device, *self.arcs(), *tables, mass)
+        else:
+            self.probability.mul_(survival[self.end]).mul_(inverse[self.origin])
+            self.push_(self.mass)
+        return leak
+
+    def arcs(self) -> list[Any]:
+        """As the kernels take them."""
+        count = len(self.origin)
+        ends = (native.address(ends, torch.int32, count) for ends in (self.origin, self.end))
+        return [count, *ends, native.address(self.probability, torch.float64, count)]
 
     def _propagate(self, values: Tensor, forward: bool) -> Tensor:
         run = _propagate if native.available("propagate", values.device) else _propagate_scatter
@@ -68,16 +79,22 @@ class Chain(NamedTuple):
         return values
 
 
-def trace(walk: Walk, table: Tensor, source: Tensor, floor: float, expected_arcs: int = 0) -> Chain:
-    """Push `source` through the policy of a swept table, and drop every flow below `floor`."""
+def trace(
+    walk: Walk, table: Tensor, latest: Tensor, source: Tensor, floor: float, expected_arcs: int = 0
+) -> Chain:
+    """Push `source` through the policy of a swept table, and drop every flow below `floor`.
+
+    The table counts as minus infinity after each node's `latest` level, whatever it holds there.
+    """
     run = _trace if native.available("trace", source.device) else _trace_scatter
-    return Chain(*run(list(walk), table, source, max(floor, 1e-300), expected_arcs))
+    return Chain(*run(list(walk), table, latest, source, max(floor, 1e-300), expected_arcs))
 
 
 def _trace_scatter(
-    walk: list[Tensor], table: Tensor, source: Tensor, floor: float, expected_arcs: int
+    walk: list[Tensor], table: Tensor, latest: Tensor, source: Tensor, floor: float, _: int
 ) -> list[Tensor]:
-    policy = Policy(Walk(*walk), TablePotential(table))
+    too_late = torch.arange(len(table), device=table.device)[:, None] > latest
+    policy = Policy(Walk(*walk), TablePotential(table.masked_fill(too_late, -torch.inf)))
     size, duration = len(source), policy.walk.durations().long()
     nodes = source.nonzero().squeeze(1)
     cells, masses, arcs, arcs_before, first = [nodes], [source[nodes]], [], [0], 0
@@ -110,35 +127,28 @@ class ChainView(ctypes.Structure):
     _fields_ = [("room", ctypes.c_int64), *((name, ctypes.c_void_p) for name in Chain._fields)]
 
 
-def _empty_chain(
-    source: Tensor, cells: int | SymInt, arcs: int | SymInt, steps: int
-) -> list[Tensor]:
-    return [
-        source.new_empty(cells, dtype=torch.int64),
-        source.new_empty(cells),
-        *(source.new_empty(arcs, dtype=torch.int32) for _ in range(3)),
-        source.new_empty(arcs),
-        source.new_empty(steps + 1, dtype=torch.int64),
-    ]
+_DTYPES = torch.int64, torch.float64, *3 * [torch.int32], torch.float64, torch.int64
 
 
 @native.custom_op("trace")
 def _trace(
-    walk: list[Tensor], table: Tensor, source: Tensor, floor: float, expected_arcs: int
+    walk: list[Tensor], table: Tensor, latest: Tensor, source: Tensor, floor: float, expected: int
 ) -> list[Tensor]:
     view = WalkView(walk)
-    room, cells = 2 * max(expected_arcs, view.nodes, view.slots), torch.tensor(-1)
+    room, cells = 2 * max(expected, view.nodes, view.slots), torch.tensor(-1)
     while cells < 0:
         spread, remedy = f"Mass on up to {room:,} moves", "Use fewer steps, or learn it with GSBoG."
         require_memory(spread, _BYTES_PER_ARC * room, remedy)
         if room > _MOST_ARCS:
             raise ValueError(f"{spread} passes the limit of {_MOST_ARCS:,}. {remedy}")
-        chain = _empty_chain(source, room, room, view.steps)
+        sizes = 6 * [room] + [view.steps + 1]
+        chain = [native.empty(source.device, *own) for own in zip(_DTYPES, sizes, strict=True)]
         native.call(
             "trace",
             source.device,
             view,
             native.address(table, torch.float64, view.steps + 1, view.nodes),
+            native.address(latest, torch.int32, view.nodes),
             native.address(source, torch.float64, view.nodes),
             floor,
             ChainView(room, *(part.data_ptr() for part in chain)),
@@ -150,11 +160,10 @@ def _trace(
 
 
 @_trace.register_fake
-def _(
-    walk: list[Tensor], table: Tensor, source: Tensor, floor: float, expected_arcs: int
-) -> list[Tensor]:
+def _(walk: list[Tensor], table: Tensor, *_: Any) -> list[Tensor]:
     cells, arcs = (torch.library.get_ctx().new_dynamic_size() for _ in range(2))
-    return _empty_chain(source, cells, arcs, table.size(0) - 1)
+    sizes = 2 * [cells] + 4 * [arcs] + [table.size(0)]
+    return [table.new_empty(size, dtype=kind) for size, kind in zip(sizes, _DTYPES, strict=True)]
 
 
 def _propagate_scatter(chain: list[Tensor], values: Tensor, forward: bool) -> None:
@@ -168,18 +177,9 @@ def _propagate_scatter(chain: list[Tensor], values: Tensor, forward: bool) -> No
 
 @native.custom_op("propagate", mutates_args=("values",))
 def _propagate(chain: list[Tensor], values: Tensor, forward: bool) -> None:
-    cell, _, origin, end, _, probability, _ = chain
-    arcs = len(origin)
-    native.call(
-        "propagate",
-        values.device,
-        arcs,
-        native.address(origin, torch.int32, arcs),
-        native.address(end, torch.int32, arcs),
-        native.address(probability, torch.float64, arcs),
-        int(forward),
-        native.address(values, torch.float64, len(cell)),
-    )
+    whole = Chain(*chain)
+    cells = native.address(values, torch.float64, len(whole.cell))
+    native.call("propagate", values.device, *whole.arcs(), int(forward), cells)
 
 
 def carry(chain: Chain, charge: Tensor, ahead: Tensor, behind: Tensor | None = None) -> Tensor:
@@ -192,9 +192,7 @@ def carry(chain: Chain, charge: Tensor, ahead: Tensor, behind: Tensor | None = N
     native.call(
         "carry",
         charge.device,
-        arcs,
-        *(native.address(ends, torch.int32, arcs) for ends in (chain.origin, chain.end)),
-        native.address(chain.probability, torch.float64, arcs),
+        *chain.arcs(),
         native.address(chain.mass, torch.float64, cells),
         native.address(charge, torch.float64, arcs),
         native.address(ahead, torch.float64, cells),

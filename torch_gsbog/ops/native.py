@@ -146,14 +146,14 @@ def address(tensor: Tensor, dtype: torch.dtype, *shape: int) -> ctypes.c_void_p:
     return ctypes.c_void_p(tensor.data_ptr())
 
 
-def empty_indices(device: torch.device, *shape: int) -> Tensor:
-    """An int64 buffer for a kernel's output.
+def empty(device: torch.device, dtype: torch.dtype, *shape: int) -> Tensor:
+    """A buffer for a kernel's output.
 
-    NumPy asks the system for huge pages. On small ones, page faults take longer than the rollout.
+    NumPy asks the system for huge pages. On small ones, page faults take longer than the kernel.
     """
-    if device.type == "cpu" and math.prod(shape) >= _HUGE_PAGE // 8:
-        return torch.from_numpy(np.empty(shape, dtype=np.int64))
-    return torch.empty(shape, dtype=torch.int64, device=device)
+    if device.type == "cpu" and (size := math.prod(shape) * dtype.itemsize) >= _HUGE_PAGE:
+        return torch.from_numpy(np.empty(size, dtype=np.uint8)).view(dtype).view(shape)
+    return torch.empty(shape, dtype=dtype, device=device)
 
 
 def common_device(*tensors: Tensor) -> torch.device:

@@ -95,8 +95,8 @@ def _native(
     if bool(((start < 0) | (start >= policy.walk.num_nodes)).any()):
         raise ValueError(f"Particles must start at nodes 0 to {policy.walk.num_nodes - 1}.")
     count, steps = len(start), policy.walk.steps
-    paths = native.empty_indices(start.device, count, steps + 1)
-    slots = native.empty_indices(start.device, count, steps if with_slots else 0)
+    paths = native.empty(start.device, torch.int64, count, steps + 1)
+    slots = native.empty(start.device, torch.int64, count, steps if with_slots else 0)
     native.call(
         "rollout",
         native.common_device(start, *walk, *potential),

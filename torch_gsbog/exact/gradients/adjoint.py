@@ -111,7 +111,10 @@ def _solve(
     everywhere = Covariance(occupation, slice(None))
     charge = _charge(occupation, result, outer)
     joint = result.kind == "coupling"
-    direct = _coupling_response(occupation, result, outer) if joint else everywhere(*charge)
+    if joint:
+        direct = _coupling_response(occupation, result, outer)
+    else:
+        direct = everywhere(charge[0].clone(), charge[1])
     incidence = Incidence(occupation, model.links, model.spans)
     answer = model.answer(incidence.gather(direct.by_cell, direct.by_arc[incidence.arcs]), tol)
     on_cells, on_arcs = incidence.spread(answer)
