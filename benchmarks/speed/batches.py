@@ -62,7 +62,9 @@ def main(arguments: Sequence[str] = ()) -> None:
     rows = []
     for terminals, steps in ((30, 10), (30, 20), (3, 10), (3, 20)):
         batch = small_graphs(terminals)
-        own, peer = (timed(partial(run, batch, steps), repeats=9) for run in (ours, dense_sinkhorn))
+        own, peer = (
+            timed(partial(run, batch, steps), repeats=99) for run in (ours, dense_sinkhorn)
+        )
         apart = max(
             (a - b).abs().max().item() for a, b in zip(own.result, peer.result, strict=True)
         )

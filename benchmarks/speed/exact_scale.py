@@ -12,6 +12,7 @@ import torch
 from benchmarks import instances
 from benchmarks.instances import Instance
 from benchmarks.measure import Timing, isolated, show_table, timed
+from torch_gsbog.costs import Congestion
 from torch_gsbog.exact import solve
 from torch_gsbog.ops.sweep import Span, sweep_columns
 
@@ -61,9 +62,19 @@ def million_nodes(graphs: Sequence[str] = ("random", "grid")) -> None:
     show_table("exact_million", columns, rows)
 
 
+def _solve_wall() -> list[float]:
+    report = solve(instances.wall(500).problem([Congestion(1e5)]), 1e-4, progress=False).report()
+    return [report.objective, report.gap / report.objective]
+
+
+def wall() -> None:
+    run = isolated(_solve_wall)
+    show_table("exact_wall", ["solve and report", "objective", "proven gap"], [[run, *run.result]])
+
+
 def _solve_seconds(size: tuple[int, int, int]) -> tuple[float, ...]:
     instance = instances.random_graph(*size)
-    return timed(lambda: solve(instance.problem(), progress=False), 3, warm_up=False).seconds
+    return timed(lambda: solve(instance.problem(), progress=False), 5).seconds
 
 
 def tenfold() -> None:
@@ -97,7 +108,7 @@ def bandwidth() -> None:
 
 
 def main(arguments: Sequence[str] = ()) -> None:
-    by_name = {part.__name__: part for part in (bandwidth, tenfold, million_nodes)}
+    by_name = {part.__name__: part for part in (bandwidth, tenfold, million_nodes, wall)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))
     for name in parser.parse_args(arguments).only:

@@ -48,12 +48,24 @@ class Pusher {
   Pusher(const Walk& walk, const Potential& potential, int64_t threads)
       : walk_(walk), shares_(std::clamp<int64_t>(walk.slots / 8192, 1, threads), {walk, potential}) {}
 
-  // Writes only the flows of the occupied nodes. `arrived` may be `mass` itself.
-  int push(int64_t step, const double* mass, Flows flows, double* arrived, double* log_prob) {
+  // Lists the nodes that hold mass, and drops what is below `least`. Most runs of nodes hold none.
+  GSBOG_VECTORISED const std::vector<int32_t>& find(double* mass, double least = 0) {
+    constexpr int64_t kRun = 32;
     occupied_.clear();
-    for (int64_t node = 0; node < walk_.nodes; ++node) {
-      if (mass[node] != 0) occupied_.push_back(int32_t(node));
+    for (int64_t first = 0; first < walk_.nodes; first += kRun) {
+      const int64_t last = std::min(first + kRun, walk_.nodes);
+      int64_t count = 0;
+      for (int64_t node = first; node < last; ++node) count += mass[node] != 0;
+      for (int64_t node = first; count && node < last; ++node) {
+        if (std::abs(mass[node]) < least) mass[node] = 0;
+        if (mass[node] != 0) occupied_.push_back(int32_t(node));
+      }
     }
+    return occupied_;
+  }
+
+  // Moves the mass of the nodes found, in place, and writes their flows alone.
+  int push(int64_t step, double* mass, Flows flows, double* log_prob) {
     const auto split = [&](int64_t part, int64_t begin, int64_t end) {
       shares_[part].nodes.assign(occupied_.begin() + begin, occupied_.begin() + end);
       split_mass(walk_, step, mass, flows, shares_[part]);
@@ -65,14 +77,14 @@ class Pusher {
       for (double term : share.log_prob) total += term;
     }
     *log_prob += total;
-    std::fill_n(arrived, walk_.nodes, 0.0);
+    for (int32_t node : occupied_) mass[node] = 0;
     // Neighbouring nodes make one run of slots, whose loop is longer and so better predicted.
     for (size_t i = 0; i < occupied_.size();) {
       const int64_t begin = walk_.ptr[occupied_[i]];
       while (++i < occupied_.size() && occupied_[i] == occupied_[i - 1] + 1) continue;
       for (int64_t slot = begin, end = walk_.ptr[occupied_[i - 1] + 1]; slot < end; ++slot) {
-        if (slot + 32 < end) __builtin_prefetch(arrived + walk_.head[slot + 32]);
-        if (walk_.arrival(step, slot) == step + 1) arrived[walk_.head[slot]] += flows.now[slot];
+        if (slot + 32 < end) __builtin_prefetch(mass + walk_.head[slot + 32]);
+        if (walk_.arrival(step, slot) == step + 1) mass[walk_.head[slot]] += flows.now[slot];
       }
     }
     return kOk;
@@ -91,7 +103,10 @@ GSBOG_EXPORT int gsbog_advance(const Walk* walk, const Potential* potential, int
                                int64_t threads) try {
   std::fill_n(flow, walk->slots, 0.0);
   *log_prob = 0;
-  return Pusher(*walk, *potential, threads).push(step, mass, {flow, nullptr, nullptr}, arrived, log_prob);
+  std::copy_n(mass, walk->nodes, arrived);
+  Pusher pusher(*walk, *potential, threads);
+  pusher.find(arrived);
+  return pusher.push(step, arrived, {flow, nullptr, nullptr}, log_prob);
 } catch (const std::bad_alloc&) {
   return kOutOfMemory;
 }
@@ -102,16 +117,21 @@ GSBOG_EXPORT int gsbog_tally(const Walk* walk, const Potential* potential, doubl
   Pusher pusher(*walk, *potential, threads);
   DensePush dense(*walk, potential->table, flow_sum, flow_peak);
   *log_prob = 0;
+  // On a huge graph, most cells in reach hold too little to show in any figure.
+  const double least = walk->slots > 1 << 21 ? 1e-30 : 0;
+  const std::vector<int32_t>& occupied = pusher.find(mass);
   for (int64_t step = 0; step < walk->steps; ++step) {
     const bool is_dense = potential->table && outgrows_cache(walk->slots) &&
-                          std::count(mass, mass + walk->nodes, 0.0) < walk->nodes / 2;
-    if (const int status = is_dense ? dense.leave(step, mass, threads) : kOk) return status;
-    if (const int status = pusher.push(step, mass, {flow, flow_sum, flow_peak}, mass, log_prob)) {
+                          int64_t(occupied.size()) > walk->nodes / 2;
+    if (is_dense) {
+      if (const int status = dense.leave(step, mass, threads)) return status;
+      pusher.find(mass);
+    }
+    if (const int status = pusher.push(step, mass, {flow, flow_sum, flow_peak}, log_prob)) {
       return status;
     }
     if (is_dense) *log_prob += dense.arrive(mass);
-    for (int64_t node = 0; node < walk->nodes; ++node) {
-      if (mass[node] == 0) continue;
+    for (int32_t node : pusher.find(mass, least)) {
       mass_sum[node] += mass[node];
       mass_peak[node] = mass[node] > mass_peak[node] ? mass[node] : mass_peak[node];
     }
