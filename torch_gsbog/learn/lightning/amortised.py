@@ -23,7 +23,7 @@ from torch_gsbog.problem import Problem
 
 # This entry tells a state dict of the shared network from one of a single problem.
 _MARK = "network.version"
-_FAMILY_ITERATIONS, _TUNING_ITERATIONS, _JUDGED_EVERY = 600, 100, 5
+_FAMILY_ITERATIONS, _TUNING_ITERATIONS, _JUDGED_EVERY = 2000, 100, 5
 _GAP, _TUNED_GAP = 0.03, 0.005
 _LONGEST_GRADIENT = 1.0
 
