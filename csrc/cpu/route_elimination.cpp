@@ -55,19 +55,41 @@ struct Elimination {
     }
   }
 
-  // Turns b into (I − W)⁻¹ b. With `in` and `out` exchanged, W is transposed.
-  GSBOG_INLINE void solve(Row<Number>* rows, const Number* in, const Number* out) const {
+  // The ranks of a group's origins and destinations and of all that follow from them, in rising
+  // order. No other node takes part in a forward substitution, or in a pair's sum.
+  std::vector<int32_t> ancestors(const Group& group) const {
+    std::vector<int32_t> found;
+    std::vector<bool> seen(routes.nodes);
+    const auto climb = [&](int64_t start) {
+      for (int32_t node = pattern.rank[start]; !seen[node];) {
+        seen[node] = true, found.push_back(node);
+        if (pattern.ptr[node] < pattern.ptr[node + 1]) node = pattern.later[pattern.ptr[node]];
+      }
+    };
+    for (int j = 0; j < group.size; ++j) climb(group.destination(j));
+    for (int64_t i = group.first_pair(0); i < group.first_pair(group.size); ++i) climb(routes.origin[i]);
+    std::sort(found.begin(), found.end());
+    return found;
+  }
+
+  // Turns b, given at the nodes `used`, into (I − W)⁻¹ b: at all nodes if a flow is asked for, and
+  // else at those. With `in` and `out` exchanged, W is transposed.
+  GSBOG_INLINE void solve(Row<Number>* rows, const std::vector<int32_t>& used, const Number* in,
+                          const Number* out) const {
     const int64_t* ptr = pattern.ptr;
     const int32_t* later = pattern.later;
-    for (int64_t node = 0; node < routes.nodes; ++node) {
+    for (int32_t node : used) {
       if (rows[node].is_zero()) continue;
       Row<Number> own;
       own.assign(loops[node], rows[node]);
       for (int64_t i = ptr[node]; i < ptr[node + 1]; ++i) rows[later[i]].add(in[i], own);
     }
+    auto next = used.rbegin();
     for (int64_t node = routes.nodes - 1; node >= 0; --node) {
-      Row<Number> sum;
-      sum.assign(rows[node]);
+      const bool is_used = next != used.rend() && *next == node;
+      if (!is_used && !routes.mass) continue;
+      Row<Number> sum{};
+      if (is_used) sum.assign(rows[*next++]);
       for (int64_t i = ptr[node]; i < ptr[node + 1]; ++i) sum.add(out[i], rows[later[i]]);
       rows[node].assign(loops[node], sum);
     }
@@ -78,12 +100,13 @@ struct Elimination {
   GSBOG_VECTORISED void run(const Group& group, Row<Number>* sums, Flow* flow) const {
     const int32_t* rank = pattern.rank;
     Row<Number>* mass = sums + routes.nodes;
-    std::fill_n(sums, rows() * routes.nodes, Row<Number>{});
+    const std::vector<int32_t> used = ancestors(group);
+    for (int32_t node : used) sums[node] = sums[(rows() - 1) * routes.nodes + node] = {};
     for (int j = 0; j < group.size; ++j) sums[rank[group.destination(j)]].set(j, number<Number>(1));
-    solve(sums, in.data(), out.data());
+    solve(sums, used, in.data(), out.data());
     read_pairs(group, sums, mass, [rank](int64_t node) { return rank[node]; });
     if (!routes.mass) return;
-    solve(mass, out.data(), in.data());
+    solve(mass, used, out.data(), in.data());
     for (int64_t node = 0; node < routes.nodes; ++node) {
       for (int64_t edge = routes.ptr[node]; edge < routes.ptr[node + 1]; ++edge) {
         flow[edge].add(mass[rank[node]], weights[edge], sums[rank[routes.head[edge]]]);

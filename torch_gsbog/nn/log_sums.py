@@ -70,7 +70,8 @@ class _Flow(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, cost: Tensor, mass: Tensor, parts: list[Part]) -> Tensor:
         flows = (method(cost, mass=mass[chosen]).flow for chosen, method in parts)
-        return sum(flows, torch.zeros_like(cost))
+        with native.threads_to_kernels(len(cost)):
+            return sum(flows, torch.zeros_like(cost))
 
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> NoReturn:

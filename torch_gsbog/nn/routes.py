@@ -10,6 +10,7 @@ from torch_geometric.data import Data
 
 from torch_gsbog.checks import as_count, as_values, refuse
 from torch_gsbog.nn.log_sums import log_sums
+from torch_gsbog.ops.native import threads_to_kernels
 from torch_gsbog.ops.routes import Pairs
 from torch_gsbog.ops.segments import segment_logsumexp, segment_sum
 from torch_gsbog.problem.graph import checked_graph, describe_nodes
@@ -41,15 +42,18 @@ def route_log_prob(data: Data, routes: Iterable[Any], cost: Tensor, steps: int) 
     dtype = cost.dtype if is_float else torch.float64
     cost = as_values("cost", cost, data, (data.num_edges,))
     refuse("cost", cost, ~(cost > -torch.inf), "Pass a number, or infinity to close the edge.")
-    observed = _Routes(data, routes, steps)
+    with threads_to_kernels(data.num_edges):
+        return _log_prob(data, _Routes(data, routes, steps), cost, steps).to(dtype)
 
+
+def _log_prob(data: Data, observed: "_Routes", cost: Tensor, steps: int) -> Tensor:
     tail, head = data.edge_index
     links, link = (tail * data.num_nodes + head).unique(return_inverse=True)
     log_weight = segment_logsumexp(-cost, link, len(links))[observed.hops_among(links)]
     own = segment_sum(log_weight, observed.route, len(observed.origin))
     pairs = Pairs.of(data.edge_index, data.num_nodes, observed.origin, observed.destination)
     log_prob = own - log_sums(pairs, cost, steps)
-    return log_prob.masked_fill(own == -torch.inf, -torch.inf).to(dtype)
+    return log_prob.masked_fill(own == -torch.inf, -torch.inf)
 
 
 class _Routes:
