@@ -11,8 +11,8 @@ from torch.utils.data import DataLoader
 
 from benchmarks.instances import road
 from benchmarks.measure import show_table, timed
-from torch_gsbog import ConvergenceWarning, GSBoG, solve
-from torch_gsbog.costs import Congestion
+from torch_gsbog import ConvergenceWarning, GSBoG, assign_trips, solve
+from torch_gsbog.costs import Congestion, ConvexCost, EdgeCost
 
 
 @contextmanager
@@ -52,12 +52,21 @@ def main() -> None:
         torch.manual_seed(0)
         return GSBoG(iterations=10).fit(crowded, enable_progress_bar=False)
 
+    # The road's depots send trips to its shops.
+    ends = [mass.nonzero().squeeze(1) for mass in (instance.data.source, instance.data.target)]
+    pairs = torch.cartesian_prod(*ends).T
+
+    def trips() -> object:
+        costs = [EdgeCost("cost"), ConvexCost(lambda flow, edge: 1e4 * flow**2, "edge_total")]
+        return assign_trips(instance.data, costs, pairs, pairs[0] * 0 + 1, progress=False)
+
     plain()
     for name, measure, work, repeats in [
         ("no cost", seconds, plain, 15),
         ("no cost, in a DataLoader worker", in_a_worker, plain, 15),
-        ("congestion", seconds, lambda: solve(crowded, 1e-4, progress=False), 1),
-        ("GSBoG, 10 iterations", seconds, learn, 1),
+        ("congestion", seconds, lambda: solve(crowded, 1e-4, progress=False), 5),
+        ("assign_trips", seconds, trips, 5),
+        ("GSBoG, 10 iterations", seconds, learn, 5),
     ]:
         alone = measure(work, repeats, 1)
         with busy_process():

@@ -62,14 +62,15 @@ def million_nodes(graphs: Sequence[str] = ("random", "grid")) -> None:
     show_table("exact_million", columns, rows)
 
 
-def _solve_wall() -> list[float]:
-    report = solve(instances.wall(500).problem([Congestion(1e5)]), 1e-4, progress=False).report()
+def _solve_wall(side: int) -> list[float]:
+    report = solve(instances.wall(side).problem([Congestion(1e5)]), 1e-4, progress=False).report()
     return [report.objective, report.gap / report.objective]
 
 
 def wall() -> None:
-    run = isolated(_solve_wall)
-    show_table("exact_wall", ["solve and report", "objective", "proven gap"], [[run, *run.result]])
+    runs = {side: isolated(_solve_wall, side) for side in (500, 1000)}
+    rows = [[side, run, *(run.result or [])] for side, run in runs.items()]
+    show_table("exact_wall", ["side", "solve and report", "objective", "proven gap"], rows)
 
 
 def _solve_seconds(size: tuple[int, int, int]) -> tuple[float, ...]:

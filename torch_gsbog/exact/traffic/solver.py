@@ -16,6 +16,7 @@ from torch_gsbog.exact.traffic.assignment import TrafficAssignment
 from torch_gsbog.exact.traffic.dual import Ascent, Point
 from torch_gsbog.exact.traffic.link_costs import LinkCosts
 from torch_gsbog.exact.traffic.network import Network
+from torch_gsbog.ops.native import threads_to_kernels
 from torch_gsbog.problem.graph import checked_graph
 from torch_gsbog.problem.trips import checked_trips, road_costs
 
@@ -72,7 +73,7 @@ def assign_trips(
     ends, trips = checked_trips(data, trip_index, trips)
     slack, costs = as_number("slack", slack), [costs] if isinstance(costs, Cost) else costs
     links = LinkCosts(data, road_costs(data) if costs is None else costs, trips.sum().item())
-    with torch.no_grad(), closing(effort):
+    with torch.no_grad(), closing(effort), threads_to_kernels(data.num_edges):
         network = Network(data, ends, trips, links.edges)
         network.require_routes(cheapest := network.cheapest(links.free))
         ascent, point, bound, gap = _anneal(network, links, network.total(cheapest), effort)

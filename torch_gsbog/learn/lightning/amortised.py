@@ -19,6 +19,7 @@ from torch_gsbog.learn.lightning.data import require_problem
 from torch_gsbog.learn.lightning.scheduled import SHARED_RATE, Scheduled
 from torch_gsbog.learn.lightning.trainer import train
 from torch_gsbog.learn.schedule import Schedule
+from torch_gsbog.ops.native import threads_to_kernels
 from torch_gsbog.problem import Problem
 
 # This entry tells a state dict of the shared network from one of a single problem.
@@ -193,9 +194,10 @@ class Amortised(Scheduled):
         self, problem: Problem, gap: float, most: int = rounds.MOST_ROUNDS
     ) -> rounds.Answer:
         network = self._shared
-        was_training = network.training
+        was_training, edges = network.training, require_problem(problem).num_edges
         try:
-            return rounds.predict(network.eval(), require_problem(problem), gap, self._tol, most)
+            with threads_to_kernels(edges if network.own is None else torch.inf):
+                return rounds.predict(network.eval(), problem, gap, self._tol, most)
         finally:
             network.train(was_training)
 
