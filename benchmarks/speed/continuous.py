@@ -5,6 +5,7 @@ import math
 from functools import partial
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.stats import poisson
 from torch_geometric.data import Data
@@ -102,7 +103,8 @@ def learned() -> None:
     rows, folding = [], [NodeCost("free_energy", 10)]
     for name, (data, steps), costs in ("Road", road(), []), ("Chignolin", chignolin(), folding):
         problem = Problem(data, "source", "target", steps, costs=costs, continuous=True)
-        run = timed(partial(GSBoG().fit, problem), repeats=1, warm_up=False)
+        torch.manual_seed(0)
+        run = timed(partial(GSBoG().fit, problem, enable_progress_bar=False), 1, warm_up=False)
         report, optimum = run.result.report(), solve(problem).objective().item()
         rows.append(
             [

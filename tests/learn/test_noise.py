@@ -2,6 +2,8 @@
 
 import pytest
 import torch
+from torch_geometric.data import Data
+from torch_geometric.utils import to_undirected
 
 from benchmarks.instances import grid_graph, random_graph
 from tests.learn.conftest import fit
@@ -10,6 +12,7 @@ from torch_gsbog.costs import Congestion, NodeCost
 from torch_gsbog.learn import distributed, estimates, sizes
 from torch_gsbog.learn.density import RunningDensity
 from torch_gsbog.learn.schedule import Schedule
+from torch_gsbog.learn.training import Output
 
 
 def crossing(*costs):
@@ -68,3 +71,18 @@ def test_in_a_small_world_the_prior_knows_the_likely_routes():
         run = GSBoG()._build(problem, chosen)
         gaps.append(run.calibrated().bridge.objective() / optimum - 1)
     assert gaps[0] > 0.02 and abs(gaps[1]) < 0.01
+
+
+@pytest.mark.parametrize(("costs", "follows"), [((), True), ((Congestion(1.0),), False)])
+def test_steep_scalings_follow_the_columns_under_fixed_costs(costs, follows):
+    # One end must also serve the far target, which takes scalings some hundred nats apart.
+    line = Data(edge_index=to_undirected(torch.arange(80).unfold(0, 2, 1).T))
+    problem = Problem(line, {0: 3, 79: 1}, {2: 2, 77: 2}, steps=85, costs=costs)
+    training = GSBoG()._build(problem).training
+    forward, backward = training.directions
+    before, learned = forward.scalings.log_scaling.diff(), forward.coefficients.clone()
+    learned[0, -1] += 7  # The far target has proved that much likelier from node 0.
+    bases = torch.stack([forward.basis, backward.basis])
+    training.adopt(Output(None, [learned, backward.coefficients.clone()], bases))
+    moved = forward.scalings.log_scaling.diff() - before
+    assert moved.item() == pytest.approx(-7 if follows else 0, abs=1e-3)

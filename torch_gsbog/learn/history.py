@@ -41,6 +41,9 @@ class History:
         residual = td + path + misfit.pending
         balanced = figures.balanced_objective + misfit.violation
         on_target = max(miss, misfit.miss) < _NEAR_TARGET
+        if training.has_grown:
+            # Thin routes are found late, and raise the residual when they are.
+            schedule.patience = max(schedule.patience, 2)
         if schedule.end_epoch(
             residual, balanced, figures.kl, on_target, training.wants_particles()
         ):

@@ -36,7 +36,7 @@ _MULTIPLIER_PERIOD = 4
 # Below this many moves in a population, a second thread costs more than it saves.
 _WORTH_A_THREAD = 2**15
 # More particles are worth their price while this share of the mass travels alone.
-_LONELY = 0.5
+_LONELY, _MANYFOLD = 0.5, 16
 # At a higher rate the policy moves so fast that prices which lag behind it would make it swing.
 _CALM = 0.5
 
@@ -135,6 +135,11 @@ class Training:
         """This rank's, in each direction."""
         ranks = distributed.world_size()
         return [max(1, count // ranks) for count in (self.particles, self.sizes.particles)]
+
+    @property
+    def has_grown(self) -> bool:
+        """Whether the forward population had to grow manyfold, which tells of thin routes."""
+        return self.particles >= _MANYFOLD * self.sizes.particles
 
     def wants_particles(self) -> bool:
         """Whether the forward particles seldom meet, and there is room for more."""

@@ -52,6 +52,12 @@ class LogBridge(Callback):
         every_n_epochs: Also log the report of the best bridge so far this often, which gives a
             curve of the gap to the optimum. Each report costs about one sweep of the graph.
         paths: The number of rows in the table of paths.
+
+    Example:
+        >>> from torch_gsbog.tracking import loggers
+        >>> problem = Problem(city(size=6), "source", "target", steps=12)
+        >>> project = None  # or the name of a W&B project
+        >>> bridge = GSBoG().fit(problem, logger=loggers("runs", project), callbacks=[LogBridge()])
     """
 
     def __init__(self, every_n_epochs: int | None = 5, paths: int = 100) -> None:
