@@ -36,7 +36,9 @@ _MULTIPLIER_PERIOD = 4
 # Below this many moves in a population, a second thread costs more than it saves.
 _WORTH_A_THREAD = 2**15
 # More particles are worth their price while this share of the mass travels alone.
-_LONELY, _MANYFOLD = 0.5, 16
+_LONELY = 0.5
+# A population that has grown by this factor follows thin routes.
+_MANYFOLD = 16
 # At a higher rate the policy moves so fast that prices which lag behind it would make it swing.
 _CALM = 0.5
 

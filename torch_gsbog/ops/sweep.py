@@ -6,10 +6,10 @@ A forward sweep is the same on `walk.reverse()`.
 """
 
 import ctypes
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
@@ -157,9 +157,8 @@ def _held_levels(walk: Walk, columns: int) -> Tensor:
 def _minus_infinity(walk: Walk, *shape: int) -> Tensor:
     if walk.device.type != "cpu":
         return walk.log_weight.new_full(shape, -torch.inf)
-    # NumPy asks the system for huge pages, which spare a large sweep most of its TLB misses.
-    size = int(np.prod(shape))
-    memory = torch.from_numpy(np.empty(size + 8))
+    size = math.prod(shape)
+    memory = native.empty(walk.device, torch.float64, size + 8)
     to_cache_line = -memory.data_ptr() % 64 // 8
     return memory[to_cache_line : to_cache_line + size].view(shape).fill_(-torch.inf)
 
