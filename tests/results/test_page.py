@@ -99,6 +99,16 @@ def test_width_is_flow_and_colour_is_load(show):
     assert hover(page, 0) == ["<script>", "supply 1,235"]
 
 
+def test_a_quick_pointer_gets_the_name_of_where_it_stops(show):
+    page = show(square(), FLOW)
+    script = """(spots) => spots.forEach(([clientX, clientY]) => {
+        const move = new MouseEvent("mousemove", { clientX, clientY, bubbles: true });
+        document.elementFromPoint(clientX, clientY).dispatchEvent(move);
+    })"""
+    page.evaluate(script, [spot(page, node) for node in range(4)])
+    assert page.inner_text(".leaflet-tooltip") == NAMES[3]
+
+
 def test_the_map_pans_and_zooms(show):
     page = show(square(), FLOW, capacity=CAPACITY)
     (west, _), (east, _) = spot(page, 0), spot(page, 1)
