@@ -1,7 +1,9 @@
 """Sparing memory, and refusing a request beyond it before the system ends the process."""
 
+import ctypes
 import math
 import mmap
+import sys
 from pathlib import Path
 
 import psutil
@@ -30,6 +32,12 @@ def require_memory(what: str, size: float, remedy: str) -> None:
             f"{what} would take {size / 1e9:,.1f} GB, and the limit is the {limit / 1e9:,.1f} GB "
             f"of memory that is free. {remedy}"
         )
+
+
+def return_freed_memory() -> None:
+    """Glibc keeps what tensors of up to 32 MB leave behind, and larger ones cannot use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def sparse_zeros(*shape: int) -> torch.Tensor:

@@ -1,5 +1,7 @@
 """The sweep and the chain: every version agrees, on plain numbers and on logarithms."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
 
@@ -9,6 +11,7 @@ from torch_gsbog.ops import native
 from torch_gsbog.ops import sweep as sweeps
 from torch_gsbog.ops.advance import Transit, advance
 from torch_gsbog.ops.chain import trace
+from torch_gsbog.ops.checkpoints import CheckpointedPolicy
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import TablePotential
 from torch_gsbog.ops.sweep import Span, sweep_columns, sweep_table
@@ -110,7 +113,10 @@ def on_cells(chain, values, table):
 def test_the_chain_holds_the_pushed_marginals(swept):
     walk, table, mass = swept
     mass = mass * table[0].isfinite()
-    chain, transit = trace(walk, table, Span.whole(walk).latest, mass, 0.0), Transit(walk)
+    chain, transit = (
+        trace(Policy(walk, TablePotential(table)), Span.whole(walk).latest, mass, 0.0),
+        Transit(walk),
+    )
     for step, traced in enumerate(on_cells(chain, chain.mass, table)[1:]):
         arrived, flow, _ = advance(Policy(walk, TablePotential(table)), step, mass)
         mass = transit.exchange(step, flow, arrived)
@@ -122,7 +128,7 @@ def test_the_chain_agrees_with_scatter(swept):
     latest = Span.whole(walk).latest
 
     def passes():
-        chain = trace(walk, table, latest, source, 1e-4)
+        chain = trace(Policy(walk, TablePotential(table)), latest, source, 1e-4)
         leak, values = chain.mend_(walk.num_nodes), (chain.cell % 7).double()
         columns = chain.mass, chain.push_(values.clone()), chain.pull_(values)
         return leak, [on_cells(chain, column, table) for column in columns]
@@ -136,14 +142,31 @@ def test_the_chain_agrees_with_scatter(swept):
     assert walk.has_durations or mass.sum(1).allclose(torch.ones(1).double(), rtol=1e-12)
 
 
+@pytest.mark.parametrize("kernels", [nullcontext, native.scatter_kernels])
+@pytest.mark.parametrize("expected_arcs", [0, 10**5])
+def test_a_chain_is_the_same_when_traced_by_windows(swept, kernels, expected_arcs):
+    walk, table, source = swept
+    walk = walk._replace(duration=walk.duration[:0])
+    span = Span.whole(walk)
+    whole = Policy(walk, TablePotential(sweep_table(walk, span, table[-1])))
+    windows = CheckpointedPolicy(walk, sweep_table(walk, span, table[-1], 4), 4)
+    found = []
+    for policy in (whole, windows):
+        with kernels():
+            chain = trace(policy, span.latest, source, 1e-4, expected_arcs)
+            values = (chain.cell % 7).double()
+            columns = chain.mass, chain.push_(values.clone()), chain.pull_(values)
+        found.append([chain.arcs_before, *(on_cells(chain, column, table) for column in columns)])
+    assert walk.steps > 4
+    assert_agree(*found)
+
+
 def test_opcheck(swept):
     (walk, table, source), ops = swept, torch.ops.torch_gsbog
     arrival, span = torch.zeros(7, walk.num_nodes, 1).double(), list(Span.whole(walk))
     walk = walk._replace(duration=walk.duration.clamp(max=6))
-    chain = trace(walk, table, span[1], source, 1e-6)
     torch.library.opcheck(ops.sweep, (list(walk), span, arrival, table.clone(), 1, 0, walk.steps))
     torch.library.opcheck(ops.trace, (list(walk), table, span[1], source, 1e-6, 0))
-    torch.library.opcheck(ops.propagate, (list(chain), chain.mass.clone(), True))
 
 
 @pytest.mark.parametrize("targets", [[], [5, 70, 5]])

@@ -33,24 +33,27 @@ class Covariance:
         self._probability = chain.probability[arcs]
         self._flow = chain.mass.index_select(0, self._origin).mul_(self._probability)
 
-    def __call__(self, on_cells: Tensor, on_arcs: Tensor) -> Response:
-        """`on_cells` is used up."""
+    def __call__(self, on_cells: Tensor, on_arcs: Tensor, out: Tensor | None = None) -> Response:
+        """`on_cells` is used up. The response by cell goes into `out`, if given."""
         chain, starts, ahead = self._chain, self._starts, on_cells
         # Per particle, what is paid from a cell on; then by all its mass, what is paid up to it.
-        behind = chain.mass * on_cells
+        behind = torch.mul(chain.mass, on_cells, out=out)
         if self._fused:
             carry(chain, on_arcs, ahead)
         else:
             chain.pull_(ahead.index_add_(0, self._origin, self._probability * on_arcs))
+        by_start, by_arc = ahead[starts], ahead.index_select(0, self._end)
         # Both count a cell's own charge.
-        surplus, by_start = torch.addcmul(behind, chain.mass, ahead, value=-1), ahead[starts]
+        surplus = torch.addcmul(
+            behind, chain.mass, ahead, value=-1, out=None if self._fused else ahead
+        )
         behind.index_add_(0, starts, chain.mass[starts] * by_start, alpha=-1)
         if self._fused:
             by_arc = carry(chain, on_arcs, ahead, behind)
         else:
             chain.push_(behind.index_add_(0, self._end, self._flow * on_arcs))
-            by_arc = behind.index_select(0, self._origin).mul_(self._probability)
-            by_arc.addcmul_(self._flow, ahead.index_select(0, self._end).add_(on_arcs))
+            by_arc.add_(on_arcs).mul_(self._flow)
+            by_arc.addcmul_(behind.index_select(0, self._origin), self._probability)
         return Response(behind.sub_(surplus), by_arc, by_start)
 
 
@@ -68,7 +71,7 @@ class Incidence:
     def __init__(
         self, occupation: Occupation, links: Sequence[Link], spans: Sequence[slice]
     ) -> None:
-        self._mass, self._links, self._spans = occupation.chain.mass, list(links), spans
+        self._links, self._spans = list(links), spans
         watched = [at for at, link in enumerate(links) if link.on_arcs]
         arcs = [torch.as_tensor(links[at].sites) for at in watched]
         places: Sequence[Selection] = [slice(None)] * len(arcs)
@@ -79,16 +82,15 @@ class Incidence:
         for at, own in zip(watched, places, strict=True):
             self._links[at] = links[at]._replace(sites=own)
 
-    def spread(self, charge: Tensor) -> tuple[Tensor, Tensor]:
-        """What the variables charge on each cell, and on each of `arcs`."""
-        paid = torch.zeros_like(self._mass), self._mass.new_zeros(len(self.arcs))
+    def spread(self, charge: Tensor, on_cells: Tensor) -> tuple[Tensor, Tensor]:
+        """`on_cells` plus what the variables charge there, and what they charge on `arcs`."""
+        paid = on_cells, charge.new_zeros(len(self.arcs))
         for (on_arcs, sites, variables), span in zip(self._links, self._spans, strict=True):
             _add(paid[on_arcs], sites, _pick(charge[span], variables))
         return paid
 
-    def gather(self, by_cell: Tensor, by_arc: Tensor) -> Tensor:
-        """The transpose of `spread`."""
-        product = by_cell.new_zeros(self._spans[-1].stop)
+    def gather(self, by_cell: Tensor, by_arc: Tensor, product: Tensor) -> Tensor:
+        """The transpose of `spread`, added to `product`."""
         for (on_arcs, sites, variables), span in zip(self._links, self._spans, strict=True):
             _add(product[span], variables, _pick(by_arc if on_arcs else by_cell, sites))
         return product
@@ -109,16 +111,18 @@ def conjugate_gradients(
     multiply: Callable[[Tensor], Tensor],
     right: Tensor,
     precondition: Callable[[Tensor], Tensor],
-    start: Tensor,
+    solution: Tensor,
     accuracy: float,
     most_steps: int,
 ) -> Tensor:
-    """Solve multiply(x) = right. Entries that `precondition` sets to zero keep their start."""
-    solution = start.clone()
-    residual = right - multiply(start) if bool(start.any()) else right.clone()
-    direction = precondition(residual)
-    size = (residual @ direction).item()
+    """Solve multiply(x) = right, in `solution`. Entries that `precondition` sets to zero stay.
+
+    What either function returns is needed only until the next call, so they may share a buffer.
+    """
     goal = accuracy**2 * (right @ precondition(right)).item()
+    residual = right - multiply(solution) if bool(solution.any()) else right.clone()
+    direction = precondition(residual).clone()
+    size = (residual @ direction).item()
     for _ in range(most_steps):
         if not size > goal:
             break
@@ -130,5 +134,5 @@ def conjugate_gradients(
         residual.sub_(product, alpha=size / curvature)
         scaled = precondition(residual)
         size, before = (residual @ scaled).item(), size
-        direction = scaled.add_(direction, alpha=size / before)
+        torch.add(scaled, direction, alpha=size / before, out=direction)
     return solution

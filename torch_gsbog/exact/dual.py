@@ -4,7 +4,9 @@ D = Σ commodities (⟨scaling, demand⟩ − ⟨supply, log weights⟩) − Σ 
 where the log weights are those of the walk that charges the multipliers.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -17,13 +19,16 @@ from torch_gsbog.duality.scalings import fit_scaling, scaling_curvature
 from torch_gsbog.exact.curvature import Covariance, Incidence, Link
 from torch_gsbog.exact.occupation import Occupation
 from torch_gsbog.exact.progress import Progress
+from torch_gsbog.memory import return_freed_memory
 from torch_gsbog.ops.chain import trace
-from torch_gsbog.ops.checkpoints import table_fits
-from torch_gsbog.ops.sweep import sweep_table
+from torch_gsbog.ops.checkpoints import CheckpointedPolicy, swept_policy, table_fits
+from torch_gsbog.ops.policy import Policy, WindowedPolicy
 from torch_gsbog.ops.walk import Walk
 
 # With this few targets, a sweep with columns after every step costs less than it saves.
 FEW_TARGETS = 16
+# The next chain may drop this many times the mass that the last did, for the same floor.
+_CAUTION = 100
 
 
 class Point(NamedTuple):
@@ -37,7 +42,7 @@ class Trial(NamedTuple):
     point: Point
     value: float
     size: float  # of the largest number that went into the value
-    tables: list[Tensor | None]  # each commodity's potential, if it was swept and is kept
+    policies: Sequence[WindowedPolicy | None]  # of each commodity, if it was swept and is kept
     curvatures: list[Tensor | None]  # in each commodity's scaling alone, if columns gave it
 
 
@@ -70,7 +75,13 @@ class Dual:
             walk = walk._replace(
                 log_weight=share * walk.log_weight, node_cost=share * walk.node_cost
             )
-        self.uncharged, self._charged = walk, ChargedWalk(walk, terms)
+        self.uncharged = walk
+        # From the last chain: its arcs, and a cautious count of those that the next will drop.
+        self._arcs, self._dropped = 0, math.inf
+
+    @cached_property
+    def _charged(self) -> ChargedWalk:
+        return ChargedWalk(self.uncharged, self.terms)
 
     def flattened(self, share: float) -> "Dual":
         return Dual(self.commodities, self.uncharged, self.terms, self.progress, share)
@@ -102,9 +113,9 @@ class Dual:
     def evaluate(self, point: Point, tol: float | None) -> Trial:
         """Given a `tol`, a commodity with few targets first gets its best scaling."""
         walk, value, size = self.walk_at(point), 0.0, 1.0
-        trial = Trial(point._replace(scalings=[]), value, size, [], [])
+        scalings, policies, curvatures = [], [], []
         for ends, scaling in zip(self.commodities, point.scalings, strict=True):
-            table = curvature = None
+            policy = curvature = None
             if tol is not None and 1 < len(ends.targets) <= FEW_TARGETS:
                 log_kernel = ends.log_kernel(walk, self.progress.swept)
                 scaling = fit_scaling(log_kernel, ends.supply, ends.demand, tol, scaling).scaling
@@ -112,44 +123,58 @@ class Dual:
                 choice = (log_kernel + scaling).softmax(1)
                 curvature = ends.share * scaling_curvature(choice, ends.supply)
             else:
-                table = self._table(walk, ends, scaling)
+                policy = self._policy(walk, ends, scaling)
+                table = policy.potential[0] if isinstance(policy, Policy) else policy.checkpoints
                 log_weights = ends.log_weights(walk, table)
             value += ends.dual_value(scaling, log_weights)
             size = max(size, log_weights.abs().max().item())
-            trial.point.scalings.append(scaling)
-            trial.tables.append(table if table_fits(walk, len(self.commodities) + 1) else None)
-            trial.curvatures.append(curvature)
+            scalings.append(scaling)
+            policies.append(policy if table_fits(walk, len(self.commodities) + 1) else None)
+            curvatures.append(curvature)
         value -= self.share * penalty(self.terms, point.multipliers)
-        return trial._replace(value=value, size=size + abs(value))
+        return Trial(
+            Point(scalings, point.multipliers), value, size + abs(value), policies, curvatures
+        )
 
-    def trace(
-        self, trial: Trial, leak: float, expected_arcs: int = 0, mend: bool = True
-    ) -> Occupation:
+    def trace(self, trial: Trial, leak: float, mend: bool = True) -> Occupation:
         """Where the mass goes, but for a share below `leak`, which `mend` spreads over the rest."""
-        walk, chains = self.walk_at(trial.point), []
-        floor = leak / (walk.steps * walk.num_slots * len(self.commodities))
+        walk = self.uncharged
+        floor = leak / min(self._dropped, walk.steps * walk.num_slots * len(self.commodities))
         # A narrow limit is filled by flows that matter nowhere else.
         limits = [
             term.limit.min().item() for term in self.terms if term.limit is not None and term.width
         ]
         floor *= min(1.0, 100 * min(limits, default=1.0))
         # Room that stays empty costs nothing, and too little means tracing again.
-        arcs = (expected_arcs or min(walk.steps * walk.num_slots, 2**21)) // len(self.commodities)
-        for ends, scaling, table in zip(
-            self.commodities, trial.point.scalings, trial.tables, strict=True
-        ):
-            table = self._table(walk, ends, scaling) if table is None else table
-            chains.append(trace(walk, table, ends.span.latest, ends.source, floor, arcs))
-        return Occupation(walk, chains, self.commodities, mend)
+        arcs = (self._arcs or min(walk.steps * walk.num_slots, 2**21)) // len(self.commodities)
+        if not table_fits(walk):
+            return_freed_memory()
+        swept = partial(self._policy, self.walk_at(trial.point))
+        each = zip(self.commodities, trial.point.scalings, trial.policies, strict=True)
+        chains = [
+            trace(policy or swept(ends, scaling), ends.span.latest, ends.source, floor, arcs)
+            for ends, scaling, policy in each
+        ]
+        if not table_fits(walk):
+            del swept, self._charged  # Its table takes as much memory as the chain.
+        occupation = Occupation(walk, chains, self.commodities, mend)
+        self._arcs = len(occupation.chain.slot)
+        self._dropped = max(self._arcs, _CAUTION * occupation.leaked / max(floor, 1e-300))
+        return occupation
 
     def covariance(
         self, occupation: Occupation, links: Sequence[Link], spans: Sequence[slice]
-    ) -> Callable[[Tensor], Tensor]:
-        """How much less of each variable is used for a vector of charges."""
+    ) -> Callable[[Tensor, Tensor], Tensor]:
+        """Given charges, adds to a second vector how much less of each variable is used."""
         incidence = Incidence(occupation, links, spans)
         covariance = Covariance(occupation, incidence.arcs)
-        return lambda charge: incidence.gather(*covariance(*incidence.spread(charge))[:2])
+        ahead, behind = (torch.empty_like(occupation.chain.mass) for _ in range(2))
 
-    def _table(self, walk: Walk, ends: Ends, scaling: Tensor) -> Tensor:
-        terminal, is_large = ends.terminal(scaling), not table_fits(walk)
-        return sweep_table(walk, ends.span, terminal, 1, self.progress.swept, sparse=is_large)
+        def multiply(charge: Tensor, total: Tensor) -> Tensor:
+            response = covariance(*incidence.spread(charge, ahead.zero_()), behind)
+            return incidence.gather(response.by_cell, response.by_arc, total)
+
+        return multiply
+
+    def _policy(self, walk: Walk, ends: Ends, scaling: Tensor) -> Policy | CheckpointedPolicy:
+        return swept_policy(walk, ends.span, ends.terminal(scaling), self.progress.swept)

@@ -65,7 +65,7 @@ def optimal_policy(problem: Problem, progress: Progress, start: Point | None = N
             progress.iterations = 0
             fits.append(_solve_fixed(problem, ends, progress, guess))
         point, error = Point([fit.scaling for fit in fits], []), max(fit.error for fit in fits)
-    policies = []
+    policies: list[WindowedPolicy] = []
     for ends, scaling in zip(commodities, point.scalings, strict=True):
         # The policy is to hold wherever a target is in reach, not only where the source gets to.
         span, terminal = Span.whole(walk)._replace(latest=ends.span.latest), ends.terminal(scaling)

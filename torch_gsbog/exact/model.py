@@ -1,7 +1,6 @@
 """The dual near one point: its gradient, the error that this stands for, and Newton's step."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -32,9 +31,15 @@ class Block(NamedTuple):
 
     keys: Tensor
     multiplier: Tensor
+    link: Link
+    lowest: Tensor | None = None
+    highest: Tensor | None = None
+
+
+class _Part(NamedTuple):
+    block: Block
     usage: Tensor
     local: Linearised
-    link: Link
 
 
 class Model:
@@ -50,27 +55,30 @@ class Model:
         self._terms = terms
         self.occupation, self._dual, self._curvatures = occupation, dual, trial.curvatures
         pairs = zip(terms, trial.point.multipliers, strict=True)
-        self.blocks = [_targets(dual, trial.point, occupation)]
-        self.blocks += [_block(term, charges, occupation) for term, charges in pairs]
+        parts = [_targets(dual, trial.point, occupation)]
+        parts += [_block(term, charges, occupation) for term, charges in pairs]
+        self.blocks = [part.block for part in parts]
         bounds = accumulate((len(block.keys) for block in self.blocks), initial=0)
         self.spans = [slice(*span) for span in pairwise(bounds)]
         self.links = [block.link for block in self.blocks]
 
-        self._usage = torch.cat([block.usage for block in self.blocks])
-        self._allowed = torch.cat([block.local.allowed for block in self.blocks])
-        self._compliance = torch.cat([block.local.compliance for block in self.blocks]) / dual.share
-        self.gradient = self._usage - self._allowed
-        errors = torch.stack([block.local.error for block in self.blocks])
+        self._usage = torch.cat([part.usage for part in parts])
+        self._compliance = torch.cat([part.local.compliance for part in parts]).div_(dual.share)
+        self.gradient = torch.cat([part.local.allowed for part in parts]).neg_().add_(self._usage)
+        errors = torch.stack([part.local.error for part in parts])
         self.error: float = errors.nan_to_num(torch.inf).max().item()
 
     def step(self, radius: float, accuracy: float) -> Tensor:
         """Newton's step, damped so that no charge moves much further than `radius`."""
         gradient, share = self.gradient, self._dual.share
-        damping = gradient.abs().add_(self._allowed.abs(), alpha=_EVEN_DAMPING * min(self.error, 1))
+        allowed = torch.sub(self._usage, gradient).abs_()
+        damping = allowed.mul_(_EVEN_DAMPING * min(self.error, 1)).add_(gradient.abs())
         for span, block in zip(self.spans[1:], self.blocks[1:], strict=True):
-            if block.local.highest is not None:
+            if block.highest is not None:
                 # What nothing uses may have to be paid for without end.
-                damping[span].div_(1 + 3 * block.multiplier.abs() * (block.usage == 0) / radius)
+                damping[span].div_(
+                    1 + 3 * block.multiplier.abs() * (self._usage[span] == 0) / radius
+                )
         diagonal, multiply, precondition = self._system(damping.div_(radius))
         tolls = [(span, -share * block.multiplier) for span, block in self._tolls()]
         step = torch.zeros_like(gradient)
@@ -79,17 +87,15 @@ class Model:
             for (span, lowest), fixed in zip(tolls, held, strict=True):
                 step[span] = lowest.where(fixed, step[span])
                 diagonal[span].masked_fill_(fixed, 0.0)
-            step = conjugate_gradients(
-                multiply, gradient, precondition, step, accuracy, _MOST_STEPS
-            )
+            conjugate_gradients(multiply, gradient, precondition, step, accuracy, _MOST_STEPS)
             held = [step[span] < lowest for span, lowest in tolls]
             if not any(bool(fixed.any()) for fixed in held):
                 break
         for span, block in zip(self.spans, self.blocks, strict=True):
-            if block.local.lowest is not None:
-                step[span].clamp_(min=share * (block.local.lowest - block.multiplier))
-            if block.local.highest is not None:
-                step[span].clamp_(max=share * (block.local.highest - block.multiplier))
+            if block.lowest is not None:
+                step[span].clamp_(min=share * (block.lowest - block.multiplier))
+            if block.highest is not None:
+                step[span].clamp_(max=share * (block.highest - block.multiplier))
         return step
 
     def answer(self, change: Tensor, accuracy: float) -> Tensor:
@@ -132,10 +138,6 @@ class Model:
         sizes = [len(ends.targets) for ends in self._dual.commodities]
         return Point(list(scalings.split(sizes)), multipliers)
 
-    @cached_property
-    def _covariance(self) -> Linear:
-        return self._dual.covariance(self.occupation, self.links, self.spans)
-
     def _tolls(self) -> list[tuple[slice, Block]]:
         """The multipliers of inequalities, which are zero where those do not bind."""
         parts = zip(self._terms, self.spans[1:], self.blocks[1:], strict=True)
@@ -147,11 +149,14 @@ class Model:
         diagonal = (self._usage + extra).reciprocal_()
         places, inverses = _scaling_inverses(self._dual, self._curvatures, extra, diagonal)
 
+        covariance = self._dual.covariance(self.occupation, self.links, self.spans)
+        out = torch.empty_like(extra)
+
         def multiply(charge: Tensor) -> Tensor:
-            return self._covariance(charge).addcmul_(extra, charge)
+            return covariance(charge, torch.mul(extra, charge, out=out))
 
         def precondition(residual: Tensor) -> Tensor:
-            scaled = diagonal * residual
+            scaled = torch.mul(diagonal, residual, out=out)
             for place, inverse in zip(places, inverses, strict=True):
                 scaled[place] = (inverse @ residual[place][..., None])[..., 0]
             return scaled
@@ -186,7 +191,7 @@ def _scaling_inverses(
     return places, inverses
 
 
-def _targets(dual: Dual, point: Point, occupation: Occupation) -> Block:
+def _targets(dual: Dual, point: Point, occupation: Occupation) -> _Part:
     demand = torch.cat([ends.share * ends.demand for ends in dual.commodities])
     reached = (occupation.finishes >= 0).nonzero().squeeze(1)
     cells = occupation.finishes[reached]
@@ -194,10 +199,10 @@ def _targets(dual: Dual, point: Point, occupation: Occupation) -> Block:
     missed = (arrived - demand).abs().sum() / 2 + occupation.leaked
     local = Linearised(demand, torch.zeros_like(demand), missed)
     link = Link(False, cells, reached)
-    return Block(occupation.finishes, -torch.cat(point.scalings), arrived, local, link)
+    return _Part(Block(occupation.finishes, -torch.cat(point.scalings), link), arrived, local)
 
 
-def _block(term: UsageCost, charges: Charges, occupation: Occupation) -> Block:
+def _block(term: UsageCost, charges: Charges, occupation: Occupation) -> _Part:
     """The entries that are used, and then the others that are charged."""
     keys, usage, sites, entry = occupation.use(term, charges.keys)
     link = Link(term.on != "node", sites, slice(len(keys)) if entry is None else entry)
@@ -209,4 +214,5 @@ def _block(term: UsageCost, charges: Charges, occupation: Occupation) -> Block:
         torch.cat([usage, usage.new_zeros(len(unused))]),
     )
     multiplier = torch.zeros_like(usage).index_copy_(0, places, charges.values)
-    return Block(keys, multiplier, usage, term.linearise(multiplier, usage, term.index(keys)), link)
+    local = term.linearise(multiplier, usage, term.index(keys))
+    return _Part(Block(keys, multiplier, link, local.lowest, local.highest), usage, local)

@@ -55,11 +55,11 @@ def _ascend(dual: Dual, start: Point, tol: float, refute: Refute, error: float =
     """`error` is a guess at that of the start."""
     here, anchor, best = dual.evaluate(start, tol / 10), start, None
     radius, reach = 1.0, max(100.0, _steepness(dual))
-    record, idle, arcs = math.inf, 0, 0
+    record, idle = math.inf, 0
     while True:
         leak = _LEAK * min(1.0, max(error, tol))
-        model = Model(dual, here, dual.trace(here, leak, arcs), dual.terms)
-        error, arcs = model.error, len(model.occupation.chain.slot)
+        model = Model(dual, here, dual.trace(here, leak), dual.terms)
+        error = model.error
         if best is None or error < best.error:
             best = Ascent(here.point, error, *model.occupation.chain[:2])
         record, idle = (error, 0) if error < 0.9 * record else (record, idle + 1)
@@ -75,13 +75,14 @@ def _ascend(dual: Dual, start: Point, tol: float, refute: Refute, error: float =
         # One more exact step is cheaper than two, if it can be the last.
         enough = min(0.7 * tol / error, _STEP_ACCURACY)
         step = model.step(radius, enough if enough > _LAST_ACCURACY else _STEP_ACCURACY)
+        del model.occupation  # before the next sweep
         # Close to the top, what a step gains is lost in the leak and the rounding of the value.
         noise = 1e-14 * here.size + 1e-3 * leak * min(error, 1.0)
         here, factor = _search(dual, here, model, step, noise, tol)
         if factor < 1 and len(step):
             radius = min(radius, 4 * step.abs().max().item())
         radius = min(max(factor * radius, 1e-3), reach)
-        del model, step  # before the next chain is traced
+        del model, step
 
 
 def _search(

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_gsbog.memory import require_memory
 from torch_gsbog.ops import native
-from torch_gsbog.ops.policy import Policy
+from torch_gsbog.ops.policy import Policy, WindowedPolicy
 from torch_gsbog.ops.potential import TablePotential
 from torch_gsbog.ops.segments import segment_sum
 from torch_gsbog.ops.walk import Walk, WalkView
@@ -74,20 +74,68 @@ class Chain(NamedTuple):
         return [count, *ends, native.address(self.probability, torch.float64, count)]
 
     def _propagate(self, values: Tensor, forward: bool) -> Tensor:
-        run = _propagate if native.available("propagate", values.device) else _propagate_scatter
-        run(list(self), values, forward)
+        if native.available("propagate", values.device):
+            cells = native.address(values, torch.float64, len(self.cell))
+            native.call("propagate", values.device, *self.arcs(), int(forward), cells)
+            return values
+        steps = [slice(*bounds) for bounds in pairwise(self.arcs_before.tolist())]
+        origin, end = (self.origin, self.end) if forward else (self.end, self.origin)
+        for arcs in steps if forward else reversed(steps):
+            values.index_add_(0, end[arcs], self.probability[arcs] * values[origin[arcs]])
         return values
 
 
 def trace(
-    walk: Walk, table: Tensor, latest: Tensor, source: Tensor, floor: float, expected_arcs: int = 0
+    policy: WindowedPolicy, latest: Tensor, source: Tensor, floor: float, expected_arcs: int = 0
 ) -> Chain:
     """Push `source` through the policy of a swept table, and drop every flow below `floor`.
 
     The table counts as minus infinity after each node's `latest` level, whatever it holds there.
     """
     run = _trace if native.available("trace", source.device) else _trace_scatter
-    return Chain(*run(list(walk), table, latest, source, max(floor, 1e-300), expected_arcs))
+    nodes, steps, floor = len(source), policy.walk.steps, max(floor, 1e-300)
+    whole = [native.empty(source.device, dtype, 0) for dtype in _DTYPES]
+    for first, (walk, (table, *_)) in policy.windows():
+        expected = expected_arcs * walk.steps // steps
+        part = Chain(*run(list(walk), table, latest - first, source, floor, expected))
+        if walk.steps == steps:
+            return part
+        if first + walk.steps < steps:
+            part, source = _hand_over(part, nodes)
+        cells, arcs = len(whole[0]), len(whole[2])
+        _require_room(arcs + len(part.slot))
+        for at, shift in enumerate((first * nodes, 0, cells, cells, 0, 0, arcs)):
+            whole[at] = _extended(whole[at], part[at].add_(shift), 2 * expected_arcs)
+    return Chain(*whole)
+
+
+def _extended(values: Tensor, more: Tensor, room: int) -> Tensor:
+    """Joined in place while the buffer has room, so that a large chain is never held twice."""
+    held, size = len(values), len(values) + len(more)
+    if size * values.element_size() > values.untyped_storage().nbytes():
+        before, values = values, native.empty(values.device, values.dtype, max(2 * size, room))
+        values[:held] = before
+    values.resize_(size)[held:] = more
+    return values
+
+
+def _hand_over(part: Chain, nodes: int) -> tuple[Chain, Tensor]:
+    """A window less its last level, which the next one lists again by node, and the mass there."""
+    last = part.cells_before(len(part.arcs_before) - 1, nodes)
+    reached = part.cell[last:] % nodes
+    ends = part.end[int(part.arcs_before[-2]) :]
+    ends.copy_(last + reached.argsort().argsort()[ends - last])
+    rest = part._replace(
+        cell=part.cell[:last], mass=part.mass[:last], arcs_before=part.arcs_before[:-1]
+    )
+    return rest, segment_sum(part.mass[last:], reached, nodes)
+
+
+def _require_room(arcs: int) -> None:
+    spread, remedy = f"Mass on up to {arcs:,} moves", "Use fewer steps, or learn it with GSBoG."
+    require_memory(spread, _BYTES_PER_ARC * arcs, remedy)
+    if arcs > _MOST_ARCS:
+        raise ValueError(f"{spread} passes the limit of {_MOST_ARCS:,}. {remedy}")
 
 
 def _trace_scatter(
@@ -137,10 +185,7 @@ def _trace(
     view = WalkView(walk)
     room, cells = 2 * max(expected, view.nodes, view.slots), torch.tensor(-1)
     while cells < 0:
-        spread, remedy = f"Mass on up to {room:,} moves", "Use fewer steps, or learn it with GSBoG."
-        require_memory(spread, _BYTES_PER_ARC * room, remedy)
-        if room > _MOST_ARCS:
-            raise ValueError(f"{spread} passes the limit of {_MOST_ARCS:,}. {remedy}")
+        _require_room(room)
         sizes = 6 * [room] + [view.steps + 1]
         chain = [native.empty(source.device, *own) for own in zip(_DTYPES, sizes, strict=True)]
         native.call(
@@ -164,22 +209,6 @@ def _(walk: list[Tensor], table: Tensor, *_: Any) -> list[Tensor]:
     cells, arcs = (torch.library.get_ctx().new_dynamic_size() for _ in range(2))
     sizes = 2 * [cells] + 4 * [arcs] + [table.size(0)]
     return [table.new_empty(size, dtype=kind) for size, kind in zip(sizes, _DTYPES, strict=True)]
-
-
-def _propagate_scatter(chain: list[Tensor], values: Tensor, forward: bool) -> None:
-    _, _, origin, end, _, probability, arcs_before = chain
-    steps = [slice(*bounds) for bounds in pairwise(arcs_before.tolist())]
-    if not forward:
-        origin, end, steps = end, origin, steps[::-1]
-    for arcs in steps:
-        values.index_add_(0, end[arcs], probability[arcs] * values[origin[arcs]])
-
-
-@native.custom_op("propagate", mutates_args=("values",))
-def _propagate(chain: list[Tensor], values: Tensor, forward: bool) -> None:
-    whole = Chain(*chain)
-    cells = native.address(values, torch.float64, len(whole.cell))
-    native.call("propagate", values.device, *whole.arcs(), int(forward), cells)
 
 
 def carry(chain: Chain, charge: Tensor, ahead: Tensor, behind: Tensor | None = None) -> Tensor:

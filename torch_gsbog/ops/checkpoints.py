@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_gsbog.memory import require_memory
-from torch_gsbog.ops.policy import Policy, WindowedPolicy
+from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import TablePotential
 from torch_gsbog.ops.sweep import OnProgress, Span, sweep_table
 from torch_gsbog.ops.walk import Walk
@@ -39,7 +39,7 @@ def table_fits(walk: Walk, tables: int = 1) -> bool:
 
 def swept_policy(
     walk: Walk, span: Span, terminal: Tensor, on_progress: OnProgress | None = None, tables: int = 1
-) -> WindowedPolicy:
+) -> Policy | CheckpointedPolicy:
     """The policy whose potential solves the recursion from `terminal` [N] back: one of `tables`."""
     if walk.has_durations:
         # Moves would cross from window to window, so there are no checkpoints.
@@ -48,4 +48,5 @@ def swept_policy(
     if table_fits(walk, tables) or walk.has_durations:
         return Policy(walk, TablePotential(sweep_table(walk, span, terminal, 1, on_progress)))
     stride = math.isqrt(walk.steps)
-    return CheckpointedPolicy(walk, sweep_table(walk, span, terminal, stride, on_progress), stride)
+    checkpoints = sweep_table(walk, span, terminal, stride, on_progress)
+    return CheckpointedPolicy(walk, checkpoints, stride, span)

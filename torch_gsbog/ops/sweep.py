@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from torch_gsbog.memory import require_memory, sparse_zeros
+from torch_gsbog.memory import require_memory
 from torch_gsbog.ops import native
 from torch_gsbog.ops.segments import segment_logsumexp
 from torch_gsbog.ops.walk import Walk, WalkView
@@ -117,14 +117,12 @@ def sweep_table(
     terminal: Tensor,
     stride: int = 1,
     on_progress: OnProgress | None = None,
-    sparse: bool = False,
 ) -> Tensor:
     """Y at levels 0, stride, 2·stride and so on, and at the last, where it is `terminal` [N].
 
-    Outside the span it is minus infinity. If `sparse`, it may instead be zero and take no memory.
+    Outside the span it is minus infinity.
     """
-    shape = -(-walk.steps // stride) + 1, walk.num_nodes
-    table = sparse_zeros(*shape) if sparse and terminal.is_cpu else _minus_infinity(walk, *shape)
+    table = _minus_infinity(walk, -(-walk.steps // stride) + 1, walk.num_nodes)
     table[-1] = terminal
     arrival = _held_levels(walk, 1)
     arrival[walk.steps % len(arrival), :, 0] = terminal - walk.node_cost_at(walk.steps)

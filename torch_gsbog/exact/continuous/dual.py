@@ -86,12 +86,12 @@ class ContinuousDual(Dual):
         # The series are less exact than float64.
         return trial._replace(value=value, size=100 * (size + abs(value)))
 
-    def trace(self, trial: Trial, leak: float, expected_arcs: int = 0, mend: bool = True) -> Any:
+    def trace(self, trial: Trial, leak: float, mend: bool = True) -> Any:
         return Exposure(self, trial.point, leak)
 
     def covariance(
         self, occupation: Any, links: Sequence[Link], spans: Sequence[slice]
-    ) -> Callable[[Tensor], Tensor]:
+    ) -> Callable[[Tensor, Tensor], Tensor]:
         """A finite difference of the usages, on the cells that matter."""
         first, sizes = occupation.policies[0], [len(ends.targets) for ends in self.commodities]
         base = self.reference.tilted(first.tilt)
@@ -115,9 +115,9 @@ class ContinuousDual(Dual):
 
         unmoved = used(first.source.new_zeros(spans[-1].stop))
 
-        def multiply(charge: Tensor) -> Tensor:
+        def multiply(charge: Tensor, total: Tensor) -> Tensor:
             nudge = _NUDGE / max(charge.abs().max().item(), 1e-200)
-            return (unmoved - used(nudge * charge)) / nudge
+            return total.add_((unmoved - used(nudge * charge)) / nudge)
 
         return multiply
 
@@ -136,7 +136,6 @@ class _Cells(NamedTuple):
 
     cell: Tensor
     mass: Tensor
-    slot: Sequence[int] = ()
 
 
 class Exposure:

@@ -20,7 +20,6 @@ from torch_gsbog.exact.methods import Solution
 from torch_gsbog.exact.model import Model
 from torch_gsbog.exact.occupation import Occupation
 from torch_gsbog.exact.progress import Progress
-from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.segments import segment_sum
 from torch_gsbog.ops.sweep import Span, sweep_table
 from torch_gsbog.problem import Problem
@@ -102,9 +101,8 @@ def _solve(
     dual = Dual(solution.commodities, solution.policy.walk, [], Progress(tol, 1, False))
     scalings = Point(solution.point.scalings, [])
     trial = dual.evaluate(scalings, tol)
-    tables = [own.potential[0] if isinstance(own, Policy) else None for own in policies]
     occupation = dual.trace(
-        trial._replace(point=scalings, tables=tables), leak, mend=bool(problem.terms.convex)
+        trial._replace(point=scalings, policies=policies), leak, mend=bool(problem.terms.convex)
     )
     model = Model(dual, trial._replace(point=solution.point), occupation, problem.terms.convex)
 
@@ -116,11 +114,12 @@ def _solve(
     else:
         direct = everywhere(charge[0].clone(), charge[1])
     incidence = Incidence(occupation, model.links, model.spans)
-    answer = model.answer(incidence.gather(direct.by_cell, direct.by_arc[incidence.arcs]), tol)
-    on_cells, on_arcs = incidence.spread(answer)
-    response = everywhere(
-        charge[0].sub_(on_cells), charge[1].index_add_(0, incidence.arcs, on_arcs, alpha=-1)
+    change = torch.zeros_like(model.gradient)
+    answer = model.answer(
+        incidence.gather(direct.by_cell, direct.by_arc[incidence.arcs], change), tol
     )
+    on_cells, on_arcs = incidence.spread(-answer, charge[0])
+    response = everywhere(on_cells, charge[1].index_add_(0, incidence.arcs, on_arcs))
     if joint:
         response = Response(*map(Tensor.add_, response, direct))
     targets, *terms = (
