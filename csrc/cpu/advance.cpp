@@ -45,8 +45,10 @@ GSBOG_VECTORISED void split_mass(const Walk& walk, int64_t step, const double* m
 
 class Pusher {
  public:
-  Pusher(const Walk& walk, const Potential& potential, int64_t threads)
-      : walk_(walk), shares_(std::clamp<int64_t>(walk.slots / 8192, 1, threads), {walk, potential}) {}
+  Pusher(const Walk& walk, const Potential& potential, int64_t threads) : walk_(walk) {
+    const int64_t parts = std::clamp<int64_t>(walk.slots / 8192, 1, threads);
+    for (int64_t part = 0; part < parts; ++part) shares_.emplace_back(walk, potential);
+  }
 
   // Lists the nodes that hold mass, and drops what is below `least`. Most runs of nodes hold none.
   GSBOG_VECTORISED const std::vector<int32_t>& find(double* mass, double least = 0) {

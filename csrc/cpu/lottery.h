@@ -27,20 +27,19 @@ class Lottery {
     }
   }
 
-  // Moves particles from the places `here` to places in `next`.
-  template <typename Place>
-  GSBOG_INLINE void draw(const Place* here, const int32_t* tickets, int64_t count, NodeList& next,
-                         Place* there) const {
+  // Moves particles from the nodes `here`, whose rows are `row_of`, and marks where they get to.
+  template <typename Node>
+  GSBOG_INLINE void draw(const Node* here, const int32_t* row_of, const int32_t* tickets,
+                         int64_t count, Node* there, bool* reached) const {
     const Row* const rows = rows_.data();
-    const int32_t* const known = next.places();
 #pragma GCC unroll 4
     for (int64_t i = 0; i < count; ++i) {
-      const Row& row = rows[here[i]];
+      const Row& row = rows[row_of[here[i]]];
       const char* picked = reinterpret_cast<const char*>(row.heads) + bytes_passed(row, tickets[i]);
-      const int32_t head = *reinterpret_cast<const int32_t*>(picked);
-      int32_t place = known[head];
-      if (__builtin_expect(place < 0, 0)) place = meet(here + i, tickets + i, next);
-      there[i] = Place(place);
+      int32_t head = *reinterpret_cast<const int32_t*>(picked);
+      if (__builtin_expect(head == kLong, 0)) head = draw_long(row, tickets[i]);
+      there[i] = Node(head);
+      reached[head] = true;
     }
   }
 
@@ -53,7 +52,7 @@ class Lottery {
 
  private:
   static constexpr int kShort = 8;
-  static constexpr int32_t kLong = NodeList::kNoNode;
+  static constexpr int32_t kLong = -1;
 
   // All that a draw needs, in one cache line. A node with more moves than fit has the head `kLong`
   // for every ticket, and its true bounds in `spilled_`.
@@ -125,14 +124,9 @@ class Lottery {
     return passed;
   }
 
-  // The rare ends of a draw, out of its way: a long row, or a node that no particle has met yet.
-  template <typename Place>
-  __attribute__((noinline)) int32_t meet(const Place* here, const int32_t* ticket,
-                                         NodeList& next) const {
-    const Row& row = rows_[*here];
-    if (row.heads[0] != kLong) return next.add(row.heads[position(*here, *ticket)]);
+  __attribute__((noinline)) int32_t draw_long(const Row& row, int32_t ticket) const {
     const Spill spill = spill_of(row);
-    return next.add(walk_.head[spill.first_slot + search(spill, *ticket)]);
+    return walk_.head[spill.first_slot + search(spill, ticket)];
   }
 
   const Walk walk_;

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cstring>
+#include <utility>
 #include <vector>
 
 #include "walk.h"
@@ -11,14 +12,11 @@ namespace gsbog {
 
 class NodeList {
  public:
-  // Can be looked up, and is never there.
-  static constexpr int32_t kNoNode = -1;
-
-  explicit NodeList(int64_t nodes) : places_(nodes + 1, -1) {}
+  explicit NodeList(int64_t nodes) : places_(nodes, -1) {}
 
   // Adds the node unless it is there, and returns its place.
   GSBOG_INLINE int32_t add(int32_t node) {
-    int32_t& place = places_[node - kNoNode];
+    int32_t& place = places_[node];
     if (place < 0) {
       place = int32_t(nodes_.size());
       nodes_.push_back(node);
@@ -30,7 +28,7 @@ class NodeList {
   GSBOG_INLINE void add_all(int32_t* given, int64_t count) {
     int32_t listed = int32_t(nodes_.size());
     nodes_.resize(listed + count);
-    int32_t *const nodes = nodes_.data(), *const places = places_.data() - kNoNode;
+    int32_t *const nodes = nodes_.data(), *const places = places_.data();
     for (int64_t i = 0; i < count; ++i) {
       const int32_t node = given[i], known = places[node], is_new = known >> 31;
       nodes[listed] = node;
@@ -46,9 +44,10 @@ class NodeList {
     return int32_t(nodes_.size() - 1);
   }
 
-  // Becomes the set of the nodes that these can move to. Whether a node is new cannot be predicted,
-  // so nothing branches on it.
-  GSBOG_INLINE void assign_heads(const Walk& walk, const std::vector<int32_t>& tails) {
+  // Becomes the set of the nodes that these can move to. With `marks`, it takes only those that are
+  // marked, and unmarks them. Whether a node is new cannot be predicted, so nothing branches on it.
+  GSBOG_INLINE void assign_heads(const Walk& walk, const std::vector<int32_t>& tails,
+                                 bool* marks = nullptr) {
     constexpr int64_t kChunk = 8;
     clear();
     int64_t moves = 0;
@@ -65,25 +64,24 @@ class NodeList {
       }
       out += degree;
     }
-    int32_t* const places = places_.data() - kNoNode;
+    int32_t* const places = places_.data();
     int32_t count = 0;
     for (int64_t i = 0; i < moves; ++i) {
       const int32_t node = nodes[i];
       nodes[count] = node;
-      count += places[node] < 0;
-      places[node] = 0;
+      count += marks ? std::exchange(marks[node], false) : std::exchange(places[node], 0) < 0;
     }
     nodes_.resize(count);
     for (int32_t place = 0; place < count; ++place) places[nodes[place]] = place;
   }
 
   void clear() {
-    for (int32_t node : nodes_) places_[node - kNoNode] = -1;
+    for (int32_t node : nodes_) places_[node] = -1;
     nodes_.clear();
   }
 
   // By node; negative for one that is not there.
-  const int32_t* places() const { return places_.data() - kNoNode; }
+  const int32_t* places() const { return places_.data(); }
   const std::vector<int32_t>& nodes() const { return nodes_; }
   int64_t size() const { return nodes_.size(); }
 

@@ -6,6 +6,7 @@
 #include <array>
 #include <vector>
 
+#include "cpu/buffer.h"
 #include "cpu/node_list.h"
 #include "exp_log.h"
 #include "policy.h"
@@ -38,6 +39,7 @@ class ArrivalValues {
       : walk_(walk),
         potential_(potential),
         heads_(potential.table ? 0 : walk.nodes),
+        values_(make_buffer<double>(potential.table ? 0 : walk.nodes)),
         terms_(potential.columns) {}
 
   GSBOG_INLINE void prepare(int64_t level, const std::vector<int32_t>& nodes) {
@@ -51,7 +53,7 @@ class ArrivalValues {
       return;
     }
     heads_.assign_heads(walk_, nodes);
-    values_.resize(heads_.nodes().size() + kBlock);
+    written_ = values_.get();
     for (size_t first = 0; first < heads_.nodes().size(); first += kBlock) {
       for (int32_t node : block_of(heads_.nodes(), first + 2 * kBlock)) {
         __builtin_prefetch(potential_.row(node));
@@ -62,21 +64,7 @@ class ArrivalValues {
     }
   }
 
-  GSBOG_INLINE double operator()(int32_t node) const {
-    return (written_ ? written_[node] : values_[heads_.places()[node]]) - cost_[node];
-  }
-
-  // Calls `keep(i, value)` for each of the heads.
-  template <typename Keep>
-  GSBOG_INLINE void each(const int32_t* head, int64_t count, Keep keep) const {
-    const double *cost = cost_, *written = written_, *values = values_.data();
-    const int32_t* places = heads_.places();
-    if (written) {
-      for (int64_t i = 0; i < count; ++i) keep(i, written[head[i]] - cost[head[i]]);
-    } else {
-      for (int64_t i = 0; i < count; ++i) keep(i, values[places[head[i]]] - cost[head[i]]);
-    }
-  }
+  GSBOG_INLINE double operator()(int32_t node) const { return written_[node] - cost_[node]; }
 
   GSBOG_INLINE double operator()(int64_t level, int32_t node) const {
     return arrival_value(walk_, potential_, level, node);
@@ -98,8 +86,8 @@ class ArrivalValues {
     for (const Block& term : terms_) {
       GSBOG_ACROSS_BLOCK(j) total.at[j] += exp_of_gap(term.at[j] - top.at[j]);
     }
-    double* values = values_.data() + first;
-    GSBOG_ACROSS_BLOCK(j) values[j] = top.at[j] + log_of_sum(total.at[j]) + correction.at[j];
+    GSBOG_ACROSS_BLOCK(j) top.at[j] = top.at[j] + log_of_sum(total.at[j]) + correction.at[j];
+    for (int j = 0; j < kBlock; ++j) values_[nodes[j]] = top.at[j];
   }
 
   // Potential::correction, with the sum kept in a register.
@@ -120,7 +108,7 @@ class ArrivalValues {
   const Potential potential_;
   const double *cost_ = nullptr, *written_ = nullptr;
   NodeList heads_;
-  std::vector<double> values_;
+  Buffer<double> values_;  // by node
   std::vector<Block> terms_;
 };
 
@@ -152,10 +140,10 @@ class StepLaw {
     if (!walk_.duration) {
       const double* const log_weights = walk_.log_weight_at(step_);
       for (int j = 0; j < kBlock; ++j) {
-        const int64_t first = walk_.ptr[nodes[j]];
-        values_.each(walk_.head + first, walk_.degree(nodes[j]), [&](int64_t i, double value) {
-          entries[i].at[j] = log_weights[first + i] + value;
-        });
+        const int64_t first = walk_.ptr[nodes[j]], own = walk_.degree(nodes[j]);
+        for (int64_t i = 0; i < own; ++i) {
+          entries[i].at[j] = log_weights[first + i] + values_(walk_.head[first + i]);
+        }
       }
       for (const Block& entry : law_.probability) {
         GSBOG_ACROSS_BLOCK(j) top.at[j] = entry.at[j] > top.at[j] ? entry.at[j] : top.at[j];

@@ -11,7 +11,7 @@ from torch_gsbog.ops.advance import advance
 from torch_gsbog.ops.path_log_prob import path_log_prob
 from torch_gsbog.ops.policy import Policy
 from torch_gsbog.ops.potential import TablePotential
-from torch_gsbog.ops.rollout import rollout
+from torch_gsbog.ops.rollout import draw_nodes, rollout
 from torch_gsbog.ops.sweep import Span, sweep_table
 from torch_gsbog.ops.tally import Tally
 
@@ -64,6 +64,25 @@ def test_scatter(policy):
     with native.scatter_kernels():
         scattered = results(policy)
     assert_agree(policy, results(policy), scattered)
+
+
+@pytest.mark.parametrize("nodes", [2**16 - 1, 2**16])
+def test_scatter_where_nodes_outgrow_two_bytes(nodes):
+    walk = random_graph(nodes, 3 * nodes, steps=40).problem().walk
+    policy = Policy(walk, TablePotential(torch.zeros(41, nodes).double()))
+    start = torch.arange(nodes - 300, nodes)
+    with native.scatter_kernels():
+        scattered = rollout(policy, start, seed=1, with_slots=True)
+    assert_agree(policy, rollout(policy, start, seed=1, with_slots=True), scattered)
+
+
+@pytest.mark.parametrize("support", [1, 2, 7, 1000])
+def test_starts_are_drawn_alike(support):
+    mass = torch.arange(3 * support).double() * (torch.arange(3 * support) % 3 == 1)
+    with native.scatter_kernels():
+        scattered = draw_nodes(mass, 5000, seed=-3)
+    assert draw_nodes(mass, 5000, seed=-3).equal(scattered)
+    assert (scattered % 3 == 1).all()
 
 
 def test_cuda_on_a_simulated_grid(policy, simulated_grid):

@@ -17,8 +17,15 @@ def draw_nodes(mass: Tensor, count: int, seed: int) -> Tensor:
     """Independent draws from a law over the nodes."""
     support = mass.nonzero().squeeze(1)
     bounds = mass[support].cumsum(0)
-    draws = uniform(seed, 0, torch.arange(count, device=mass.device)) * bounds[-1]
-    return support[torch.searchsorted(bounds, draws)]
+    if native.available("draw_starts", mass.device):
+        drawn = support.new_empty(count)
+        law = native.address(bounds, torch.float64, -1), len(bounds)
+        out = native.address(drawn, torch.int64, count)
+        native.call("draw_starts", mass.device, *law, seed, count, out)
+    else:
+        draws = uniform(seed, 0, torch.arange(count, device=mass.device)) * bounds[-1]
+        drawn = torch.searchsorted(bounds, draws)
+    return support.index_select(0, drawn)
 
 
 def rollout(
@@ -33,10 +40,10 @@ def rollout(
     slots: list[Tensor] = []
     run = _native if native.available("rollout", start.device) else _scatter
     for first, window in policy.windows():
+        start = paths[-1][:, -1].contiguous() if paths else start
         part, taken = run(list(window.walk), list(window.potential), start, seed, first, with_slots)
         paths.append(part[:, 1:] if paths else part)
         slots.append(taken)
-        start = part[:, -1].contiguous()
     if len(paths) == 1:
         return paths[0], slots[0]
     return torch.cat(paths, dim=1), torch.cat(slots, dim=1)
