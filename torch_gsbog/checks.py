@@ -73,7 +73,7 @@ def as_values(name: str, values: Any, data: Data, *shapes: tuple[int, ...]) -> T
 
 def refuse(name: str, values: Tensor, bad: Tensor, remedy: str) -> None:
     """Raise on the first entry of `values` that `bad` marks."""
-    if bool(bad.any()):
+    if bool(bad.count_nonzero()):  # which is faster than any()
         index = bad.nonzero()[0].tolist()
         error = EntryError(f"{name}{index} is {values[tuple(index)].item():g}. {remedy}")
         error.index, error.size = (index[-1], values.size(-1)) if index else (0, 0)

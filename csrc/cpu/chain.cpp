@@ -2,11 +2,22 @@
 #include <algorithm>
 #include <vector>
 
+#include "cpu/buffer.h"
 #include "cpu/parallel.h"
 #include "exp_log.h"
 #include "walk.h"
 
 using namespace gsbog;
+
+// A cell's values in some columns.
+template <int Columns>
+struct Row {
+  double at[Columns];
+
+  GSBOG_INLINE void add(double factor, const Row other) {
+    for (int j = 0; j < Columns; ++j) at[j] += factor * other.at[j];
+  }
+};
 
 namespace {
 
@@ -30,7 +41,7 @@ GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const int3
   for (int64_t node = 0; node < nodes; ++node) {
     if (source[node] > 0) chain.cell[cells] = node, chain.mass[cells++] = source[node];
   }
-  std::vector<double> shares(walk.slots);
+  const auto shares = make_buffer<double>(walk.slots), arriving_at = make_buffer<double>(nodes);
   std::vector<int32_t> latest_cell(nodes, -1);
   // Where moves take several steps, the arcs that end at each level.
   std::vector<std::vector<int32_t>> due(walk.duration ? walk.steps + 1 : 0);
@@ -41,21 +52,32 @@ GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const int3
     chain.arcs_before[step] = arcs;
 
     int64_t moves = 0;
-    for (int64_t from = level_begin; from < level_end; ++from) {
-      const int64_t node = chain.cell[from] - step * nodes;
-      for (int64_t slot = walk.ptr[node]; slot < walk.ptr[node + 1]; ++slot) {
-        const int64_t level = walk.arrival(step, slot);
-        const int32_t head = walk.head[slot];
-        if (level > std::min<int64_t>(latest[head], walk.steps)) continue;
-        if (arcs + moves >= chain.room) return -1;
-        const double value = level == step + 1
-                                 ? next[head] - cost[head]
-                                 : table[level * nodes + head] - walk.node_cost_at(level)[head];
-        shares[moves] = log_weight[slot] + value - here[node];
-        chain.origin[arcs + moves] = int32_t(from);
-        chain.slot[arcs + moves++] = int32_t(slot);
+    const auto list_moves = [&](auto worth) __attribute__((always_inline)) {
+      for (int64_t from = level_begin; from < level_end; ++from) {
+        const int64_t node = chain.cell[from] - step * nodes;
+        if (arcs + moves + walk.degree(node) > chain.room) return false;
+        const double own = here[node];
+        for (int64_t slot = walk.ptr[node], end = walk.ptr[node + 1]; slot < end; ++slot) {
+          shares[moves] = log_weight[slot] + worth(slot) - own;
+          chain.origin[arcs + moves] = int32_t(from);
+          chain.slot[arcs + moves++] = int32_t(slot);
+        }
       }
+      return true;
+    };
+    // Where many nodes hold mass, reading a whole level in order is faster than picking from it.
+    const bool is_wide = !walk.duration && 16 * (level_end - level_begin) > nodes;
+    for (int64_t node = 0; node < (is_wide ? nodes : 0); ++node) {
+      const double value = next[node] - cost[node];
+      arriving_at[node] = step < latest[node] ? value : kMinusInfinity;
     }
+    const auto looked_up = [&](int64_t slot) { return arriving_at[walk.head[slot]]; };
+    const auto picked = [&](int64_t slot) {
+      const int64_t level = walk.arrival(step, slot), head = walk.head[slot];
+      if (level > std::min<int64_t>(latest[head], walk.steps)) return kMinusInfinity;
+      return table[level * nodes + head] - walk.node_cost_at(level)[head];
+    };
+    if (!(is_wide ? list_moves(looked_up) : list_moves(picked))) return -1;
     if (cells + (walk.duration ? nodes : std::min(moves, nodes)) >= chain.room) return -1;
     for (int64_t i = 0; i < moves; ++i) shares[i] = exp_of_gap(shares[i] > 0 ? 0.0 : shares[i]);
 
@@ -94,6 +116,18 @@ GSBOG_VECTORISED int64_t trace(const Walk& walk, const double* table, const int3
   return cells;
 }
 
+template <typename Values>
+void push(int64_t arcs, const int32_t* origin, const int32_t* end, const double* probability,
+          Values* values) {
+  for (int64_t i = 0; i < arcs; ++i) values[end[i]].add(probability[i], values[origin[i]]);
+}
+
+template <typename Values>
+void pull(int64_t arcs, const int32_t* origin, const int32_t* end, const double* probability,
+          Values* values) {
+  for (int64_t i = arcs - 1; i >= 0; --i) values[origin[i]].add(probability[i], values[end[i]]);
+}
+
 }  // namespace
 
 GSBOG_EXPORT int gsbog_trace(const Walk* walk, const double* table, const int32_t* latest,
@@ -105,13 +139,9 @@ GSBOG_EXPORT int gsbog_trace(const Walk* walk, const double* table, const int32_
 }
 
 GSBOG_EXPORT int gsbog_propagate(int64_t arcs, const int32_t* origin, const int32_t* end,
-                                 const double* probability, int64_t forward, double* values,
+                                 const double* probability, int64_t forward, Row<1>* values,
                                  int64_t) {
-  if (forward) {
-    for (int64_t i = 0; i < arcs; ++i) values[end[i]] += probability[i] * values[origin[i]];
-  } else {
-    for (int64_t i = arcs - 1; i >= 0; --i) values[origin[i]] += probability[i] * values[end[i]];
-  }
+  forward ? push(arcs, origin, end, probability, values) : pull(arcs, origin, end, probability, values);
   return kOk;
 }
 
@@ -126,21 +156,41 @@ GSBOG_EXPORT int gsbog_tilt(int64_t arcs, const int32_t* origin, const int32_t* 
   return kOk;
 }
 
-// The two passes of `propagate` with a charge on every arc, which is paid on the way.
+// The two passes of `propagate` with a charge on every arc, or none, which is paid on the way.
 GSBOG_EXPORT int gsbog_carry(int64_t arcs, const int32_t* origin, const int32_t* end,
                              const double* probability, const double* mass, const double* charge,
                              double* ahead, double* behind, double* by_arc, int64_t) {
   if (!behind) {
     for (int64_t i = arcs - 1; i >= 0; --i) {
-      ahead[origin[i]] += probability[i] * (ahead[end[i]] + charge[i]);
+      ahead[origin[i]] += probability[i] * (ahead[end[i]] + (charge ? charge[i] : 0));
     }
     return kOk;
   }
   for (int64_t i = 0; i < arcs; ++i) {
     const double flow = probability[i] * mass[origin[i]];
-    const double paid = probability[i] * behind[origin[i]] + flow * charge[i];
+    const double paid = probability[i] * behind[origin[i]] + flow * (charge ? charge[i] : 0);
     behind[end[i]] += paid;
     by_arc[i] = paid + flow * ahead[end[i]];
   }
   return kOk;
+}
+
+// Pulls four columns and pushes four, in place. Their products are
+// added to `by_cell`, and those from an arc's origin to its end to `by_arc`.
+GSBOG_EXPORT int gsbog_meet(int64_t arcs, const int32_t* origin, const int32_t* end,
+                            const double* probability, int64_t cells, Row<4>* pulled,
+                            Row<4>* pushed, double* by_cell, double* by_arc, int64_t threads) {
+  const int64_t parts = arcs > 1 << 14 ? std::min<int64_t>(threads, 2) : 1;
+  in_parallel(2, parts, [&](int64_t, int64_t first, int64_t last) {
+    if (first == 0) pull(arcs, origin, end, probability, pulled);
+    if (last == 2) push(arcs, origin, end, probability, pushed);
+  });
+  const auto dot = [=](int64_t from, int64_t to) {
+    const double *left = pushed[from].at, *right = pulled[to].at;
+    return (left[0] * right[0] + left[2] * right[2]) + (left[1] * right[1] + left[3] * right[3]);
+  };
+  return in_parallel(arcs, parts, [&](int64_t part, int64_t first, int64_t last) {
+    for (int64_t i = first; i < last; ++i) by_arc[i] += dot(origin[i], end[i]);
+    for (int64_t i = cells * part / parts; i < cells * (part + 1) / parts; ++i) by_cell[i] += dot(i, i);
+  });
 }

@@ -142,7 +142,8 @@ def test_learning_runs_no_kernel_of_the_exact_solver(monkeypatch):
         raise AssertionError("a sweep was run")
 
     call = native.call
-    allowed = {"push", "unite", "losses", "spread", "scaling"}  # the last balances the prior
+    # "group" sorts the edges, and "scaling" balances the prior.
+    allowed = {"push", "unite", "losses", "spread", "group", "scaling"}
     monkeypatch.setattr(native, "call", lambda k, *a: call(k, *a) if k in allowed else refuse())
     bridge = fit(as_problem(case))[1]
     monkeypatch.undo()

@@ -161,6 +161,27 @@ def test_a_chain_is_the_same_when_traced_by_windows(swept, kernels, expected_arc
     assert_agree(*found)
 
 
+def test_columns_meet_as_they_do_by_scatter(swept):
+    walk, table, source = swept
+    chain = trace(Policy(walk, TablePotential(table)), Span.whole(walk).latest, source, 1e-9)
+
+    def met():
+        columns = (chain.cell[:, None] % torch.arange(2, 10)).double().split(4, dim=1)
+        found = [own.contiguous() for own in (*columns, chain.mass + 1, chain.probability + 1)]
+        chain.meet_(*found)
+        return found
+
+    with native.scatter_kernels():
+        scattered = met()
+    assert_agree(met(), scattered)
+
+
+def test_moves_are_sorted_into_the_same_slots_by_scatter(swept):
+    with native.scatter_kernels():
+        scattered = swept[0].reverse()
+    assert_agree(list(swept[0].reverse()), list(scattered))
+
+
 def test_opcheck(swept):
     (walk, table, source), ops = swept, torch.ops.torch_gsbog
     arrival, span = torch.zeros(7, walk.num_nodes, 1).double(), list(Span.whole(walk))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_gsbog.bridge import storage
 from torch_gsbog.bridge.batch import graph_objectives
-from torch_gsbog.bridge.certificate import dual_bound, suggested_multipliers
+from torch_gsbog.bridge.certificate import dual_bound, suggested_multipliers, swept_bound
 from torch_gsbog.bridge.coarseness import coarse_steps_hint
 from torch_gsbog.bridge.continuous.sampling import Jumps
 from torch_gsbog.bridge.kernels import end_to_end, slot_probabilities, sparse_square, step_matrix
@@ -328,6 +328,8 @@ class Bridge:
 
     @cached_property
     def _dual_bound(self) -> float:
+        if self._optimal and self._differentiate and self._policy.walk is self.problem.walk:
+            return swept_bound(self._ends, self._policy)
         return dual_bound(self.problem, self._ends, self._policy, self._multipliers, self._optimal)
 
     @cached_property

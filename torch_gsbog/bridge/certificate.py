@@ -10,6 +10,7 @@ from torch_gsbog.duality import continuous
 from torch_gsbog.duality.bound import lower_bound
 from torch_gsbog.duality.ends import Ends
 from torch_gsbog.duality.multipliers import Charges, charges_in
+from torch_gsbog.ops.checkpoints import CheckpointedPolicy
 from torch_gsbog.ops.continuous.policy import ContinuousPolicy
 from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.ops.walk import Walk
@@ -58,6 +59,19 @@ def dual_bound(
     walk = _with_functions(problem, policy) if problem.terms.functions else problem.walk
     scalings = final_scalings(commodities, policy)
     return lower_bound(commodities, walk, problem.terms.convex, multipliers, scalings, not optimal)
+
+
+def swept_bound(commodities: Sequence[Ends], policy: WindowedPolicy) -> float:
+    """The same where the policy is the very sweep that the bound would make."""
+    bound, scalings = 0.0, final_scalings(commodities, policy)
+    for ends, own, scaling in zip(commodities, commodity_policies(policy), scalings, strict=True):
+        table = (
+            own.checkpoints
+            if isinstance(own, CheckpointedPolicy)
+            else next(own.windows())[1].potential[0]
+        )
+        bound += ends.dual_value(scaling, ends.log_weights(policy.walk, table))
+    return bound
 
 
 @torch.no_grad()

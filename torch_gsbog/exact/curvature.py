@@ -34,8 +34,9 @@ class Covariance:
         self._flow = chain.mass.index_select(0, self._origin).mul_(self._probability)
 
     def __call__(self, on_cells: Tensor, on_arcs: Tensor, out: Tensor | None = None) -> Response:
-        """`on_cells` is used up. The response by cell goes into `out`, if given."""
+        """`on_cells` is used up, and `on_arcs` may be empty. `out` takes the response by cell."""
         chain, starts, ahead = self._chain, self._starts, on_cells
+        on_arcs = on_arcs if len(on_arcs) else torch.zeros_like(self._flow)
         # Per particle, what is paid from a cell on; then by all its mass, what is paid up to it.
         behind = torch.mul(chain.mass, on_cells, out=out)
         if self._fused:

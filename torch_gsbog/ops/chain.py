@@ -46,6 +46,22 @@ class Chain(NamedTuple):
         """In place: the expected sum of `values` over a cell and those visited after it."""
         return self._propagate(values, forward=False)
 
+    def meet_(self, ahead: Tensor, mass: Tensor, by_cell: Tensor, by_arc: Tensor) -> None:
+        """In place: pull `ahead` and push `mass`, each [cells, 4], and add up their products.
+
+        Those at each cell go to `by_cell`, and those from an arc's origin to its end to `by_arc`.
+        """
+        cells, device = len(self.cell), mass.device
+        if native.available("meet", device):
+            tables = [native.address(own, torch.float64, cells, 4) for own in (ahead, mass)]
+            tables.append(native.address(by_cell, torch.float64, cells))
+            tables.append(native.address(by_arc, torch.float64, len(self.origin)))
+            return native.call("meet", device, *self.arcs(), cells, *tables)
+        for pulled, pushed in zip(ahead.T, mass.T, strict=True):
+            pulled.copy_(self.pull_(pulled.contiguous()))
+            by_cell.addcmul_(pushed.copy_(self.push_(pushed.contiguous())), pulled)
+            by_arc.addcmul_(pushed[self.origin], pulled[self.end])
+
     def cells_before(self, level: int, nodes: int) -> int:
         """How many cells lie at earlier levels."""
         return bisect_left(range(len(self.cell)), level * nodes, key=lambda i: int(self.cell[i]))
@@ -212,18 +228,18 @@ def _(walk: list[Tensor], table: Tensor, *_: Any) -> list[Tensor]:
 
 
 def carry(chain: Chain, charge: Tensor, ahead: Tensor, behind: Tensor | None = None) -> Tensor:
-    """`pull_` on `ahead`, or `push_` on `behind`, with a `charge` on each arc. Native only.
+    """`pull_` on `ahead`, or `push_` on `behind`, with any `charge` on each arc. Native only.
 
     The push returns, for each arc, what its flow pays along its whole paths.
     """
     arcs, cells = len(chain.origin), len(chain.cell)
-    by_arc = charge.new_empty(0 if behind is None else arcs)
+    by_arc = native.empty(charge.device, torch.float64, 0 if behind is None else arcs)
     native.call(
         "carry",
         charge.device,
         *chain.arcs(),
         native.address(chain.mass, torch.float64, cells),
-        native.address(charge, torch.float64, arcs),
+        native.address(charge, torch.float64, arcs) if len(charge) else None,
         native.address(ahead, torch.float64, cells),
         None if behind is None else native.address(behind, torch.float64, cells),
         native.address(by_arc, torch.float64, -1),

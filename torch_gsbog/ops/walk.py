@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gsbog.ops import native
 from torch_gsbog.ops.native import address
 
 
@@ -46,10 +47,8 @@ class Walk(NamedTuple):
         duration: Tensor | None = None,
     ) -> "Walk":
         """Sort moves, given in the order of their ids, into slots."""
-        move = tail.int().argsort(stable=True)
-        degree = torch.bincount(tail, minlength=node_cost.size(1))
-        ptr = torch.cat([degree.new_zeros(1), degree.cumsum(0)])
-        log_weight = log_weight.index_select(1, move)
+        ptr, move = _group(tail.long().contiguous(), node_cost.size(1))
+        log_weight = log_weight.gather(1, move.expand(len(log_weight), -1))
         head = head.int().index_select(0, move)
         slow = head.new_empty(0)
         if duration is not None and bool((duration > 1).any()):
@@ -130,6 +129,17 @@ class Walk(NamedTuple):
 
     def to(self, device: torch.device | str) -> "Walk":
         return Walk(*(tensor.to(device) for tensor in self))
+
+
+def _group(tail: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
+    """Where each node's slots begin, and the move in each slot."""
+    if not native.available("group", tail.device):
+        degree = torch.bincount(tail, minlength=nodes)
+        return torch.cat([degree.new_zeros(1), degree.cumsum(0)]), tail.int().argsort(stable=True)
+    ptr, move = tail.new_empty(nodes + 2), native.empty(tail.device, torch.int64, len(tail))
+    given, *found = (address(part, torch.int64, -1) for part in (tail, ptr, move))
+    native.call("group", tail.device, given, len(tail), nodes, *found)
+    return ptr[:-1], move
 
 
 def reverse_steps(values: Tensor, duration: Tensor) -> Tensor:

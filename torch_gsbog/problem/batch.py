@@ -22,7 +22,7 @@ def separate_graphs(data: Data) -> Tensor:
         raise ValueError("per_graph needs a PyG Batch. Pass one, or leave per_graph out.")
     if not bool((sizes := data.ptr.diff()).all()):
         raise ValueError(f"Graph {int(sizes.argmin())} has no nodes. Leave it out of the batch.")
-    tail, head = batch[data.edge_index]
+    tail, head = (batch.index_select(0, nodes) for nodes in data.edge_index)
     if not tail.equal(head):
         edge = int((tail != head).nonzero()[0])
         raise ValueError(

@@ -15,8 +15,9 @@ class Leaves:
 
     def require_unchanged(self, since: str, remedy: str) -> None:
         for leaf, value in self._values:
-            now, then = (x.detach().to_dense().nan_to_num() for x in (leaf, value))
-            if not now.to(then).equal(then):
+            then = value.to_dense()
+            now = leaf.detach().to_dense().to(then)
+            if not (now.equal(then) or now.nan_to_num().equal(then.nan_to_num())):
                 raise RuntimeError(
                     f"A trainable tensor of shape {list(leaf.shape)} has changed since {since}, as "
                     f"after an optimiser's step, so the result would be that of its old value. "

@@ -20,6 +20,7 @@ from torch_gsbog.exact.methods import Solution
 from torch_gsbog.exact.model import Model
 from torch_gsbog.exact.occupation import Occupation
 from torch_gsbog.exact.progress import Progress
+from torch_gsbog.ops import native
 from torch_gsbog.ops.segments import segment_sum
 from torch_gsbog.ops.sweep import Span, sweep_table
 from torch_gsbog.problem import Problem
@@ -59,10 +60,11 @@ def adjoint_slopes(
         return segment_sum(-by_cell, occupation.chain.cell, (steps + 1) * nodes).view(-1, nodes)
 
     def on_moves(rows: int) -> Tensor:
-        keys = occupation.move
+        keys, slots = occupation.chain.slot, edges + nodes
         if rows > 1:
-            keys = keys + occupation.step_of(slice(None)) * (edges + nodes)
-        return segment_sum(-by_arc, keys, rows * (edges + nodes)).view(rows, -1)
+            keys = keys + occupation.step_of(slice(None)) * slots
+        by_slot = by_arc.new_zeros(rows * slots).index_add_(0, keys, by_arc)
+        return -problem.walk.by_move(by_slot.view(rows, slots))
 
     terms, slopes = problem.terms, dict.fromkeys(Inputs._fields, None)
     found: dict[str, Tensor] = {}
@@ -106,20 +108,22 @@ def _solve(
     )
     model = Model(dual, trial._replace(point=solution.point), occupation, problem.terms.convex)
 
-    everywhere = Covariance(occupation, slice(None))
-    charge = _charge(occupation, result, outer)
-    joint = result.kind == "coupling"
-    if joint:
+    incidence = Incidence(occupation, model.links, model.spans)
+    everywhere, watched = Covariance(occupation, slice(None)), incidence.arcs
+    on_cells, on_arcs = _charge(occupation, result, outer)
+    if joint := result.kind == "coupling":
         direct = _coupling_response(occupation, result, outer)
     else:
-        direct = everywhere(charge[0].clone(), charge[1])
-    incidence = Incidence(occupation, model.links, model.spans)
-    change = torch.zeros_like(model.gradient)
-    answer = model.answer(
-        incidence.gather(direct.by_cell, direct.by_arc[incidence.arcs], change), tol
-    )
-    on_cells, on_arcs = incidence.spread(-answer, charge[0])
-    response = everywhere(on_cells, charge[1].index_add_(0, incidence.arcs, on_arcs))
+        covariance = everywhere if len(on_arcs) else Covariance(occupation, watched)
+        direct = covariance(on_cells.clone(), on_arcs)
+    by_arc = direct.by_arc[watched] if joint or len(on_arcs) else direct.by_arc
+    change = incidence.gather(direct.by_cell, by_arc, torch.zeros_like(model.gradient))
+    answer = model.answer(change, tol)
+    on_cells, on_watched = incidence.spread(-answer, on_cells)
+    if len(watched):
+        on_arcs = on_arcs if len(on_arcs) else _zeros(occupation.chain.probability)
+        on_arcs.index_add_(0, watched, on_watched)
+    response = everywhere(on_cells, on_arcs)
     if joint:
         response = Response(*map(Tensor.add_, response, direct))
     targets, *terms = (
@@ -130,22 +134,20 @@ def _solve(
 
 
 def _charge(occupation: Occupation, result: Result, outer: Tensor) -> tuple[Tensor, Tensor]:
-    """A, on each cell and each arc."""
-    chain = occupation.chain
-    on_cells, on_arcs = torch.zeros_like(chain.mass), torch.zeros_like(chain.probability)
+    """A, on each cell, and on each arc unless that is nothing."""
+    chain, walk = occupation.chain, occupation.walk
+    on_cells, on_arcs = torch.zeros_like(chain.mass), outer.new_empty(0)
     if result.kind == "marginals":
         on_cells = outer.flatten().index_select(0, chain.cell)
     elif result.kind == "edge_flow":
-        by_move, keys = (
-            torch.nn.functional.pad(outer, (0, occupation.walk.num_nodes)),
-            occupation.move,
-        )
+        by_slot = torch.nn.functional.pad(outer, (0, walk.num_nodes))[..., walk.move]
+        keys = chain.slot
         if outer.dim() == 2:
-            keys = keys + occupation.step_of(slice(None)) * by_move.size(1)
-        on_arcs = by_move.flatten().index_select(0, keys)
+            keys = keys + occupation.step_of(slice(None)) * walk.num_slots
+        on_arcs = by_slot.flatten().index_select(0, keys)
     if result.commodity is not None:
         counted = occupation.commodity == result.commodity
-        return on_cells * counted, on_arcs * counted[chain.origin]
+        return on_cells * counted, on_arcs * counted[chain.origin[: len(on_arcs)]]
     return on_cells, on_arcs
 
 
@@ -157,21 +159,30 @@ def _coupling_response(occupation: Occupation, result: Result, outer: Tensor) ->
     if result.commodity is not None:
         finishes = finishes[occupation.commodity[finishes] == result.commodity]
     ends = chain.cell[finishes] - walk.steps * walk.num_nodes
-    by_cell, by_arc = torch.zeros_like(chain.mass), torch.zeros_like(chain.probability)
-    mean = torch.zeros_like(chain.mass)
+    by_cell, by_arc = torch.zeros_like(chain.mass), _zeros(chain.probability)
+    mean = outer.new_zeros(len(starts))
+    ahead, mass = native.empty(outer.device, outer.dtype, 2, len(by_cell), 4)
     origins, counts = result.pairs[0].unique_consecutive(return_counts=True)
-    rows = zip(result.pairs[1].split(counts.tolist()), outer.split(counts.tolist()), strict=True)
-    for origin, (reached, charge) in zip(origins.tolist(), rows, strict=True):
-        own = starts[chain.cell[starts] == origin]
-        mass = chain.push_(torch.zeros_like(mean).index_copy_(0, own, chain.mass[own]))
-        on_ends = outer.new_zeros(walk.num_nodes).index_copy_(0, reached, charge)[ends]
-        ahead = chain.pull_(torch.zeros_like(mean).index_copy_(0, finishes, on_ends))
-        mean[own] = ahead[own]
-        by_cell.addcmul_(mass, ahead)
-        by_arc.addcmul_(mass.index_select(0, chain.origin), ahead.index_select(0, chain.end))
-    behind = chain.push_(mean * chain.mass)
+    columns = (own.split(counts.tolist()) for own in (result.pairs[1], outer))
+    rows = list(zip(origins.tolist(), *columns, strict=True))
+    for first in range(0, len(rows), 4):
+        ahead.zero_(), mass.zero_()
+        for column, (origin, reached, charge) in enumerate(rows[first : first + 4]):
+            own = starts[chain.cell[starts] == origin]
+            mass[own, column] = chain.mass[own]
+            on_ends = outer.new_zeros(walk.num_nodes).index_copy_(0, reached, charge)
+            ahead[finishes, column] = on_ends[ends]
+        chain.meet_(ahead, mass, by_cell, by_arc)
+        mean += (ahead[starts] * (mass[starts] > 0)).sum(1)
+    behind = chain.push_(
+        torch.zeros_like(by_cell).index_copy_(0, starts, mean * chain.mass[starts])
+    )
     by_arc.sub_(behind.index_select(0, chain.origin)).mul_(chain.probability)
-    return Response(by_cell - behind, by_arc, mean[starts])
+    return Response(by_cell.sub_(behind), by_arc, mean)
+
+
+def _zeros(like: Tensor) -> Tensor:
+    return native.empty(like.device, like.dtype, len(like)).zero_()
 
 
 def _end_slopes(

@@ -105,7 +105,7 @@ class Gradients:
         factors = [outer] * len(needed)
         if problem.batch is not None:
             node = outer[problem.batch]
-            edge = node[problem.data.edge_index[0]]
+            edge = node.index_select(0, problem.data.edge_index[0])
             factors = [torch.cat([edge, node]), node, edge, node, node, node, node]
         return [
             factors[at] * sum(weight * slopes[at] for weight, slopes in parts) if wanted else None

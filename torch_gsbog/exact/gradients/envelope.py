@@ -17,6 +17,7 @@ from torch_gsbog.duality.multipliers import ChargedWalk
 from torch_gsbog.exact.methods import Solution
 from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.ops.sweep import Span, sweep_table
+from torch_gsbog.ops.tally import Tally
 from torch_gsbog.problem import Problem
 
 # The slope at a rate of zero can be beyond any float. This one still fits in float32.
@@ -46,6 +47,12 @@ def envelope_slopes(problem: Problem, solution: Solution, in_rates: bool) -> Inp
     by_level = terms.functions or (terms.node is not None and len(terms.node) > 1)
     if solution.totals and not (by_step or by_level):
         flow, mass = solution.totals
+    elif not (by_step or by_level or walk.has_durations or problem.source.dim() == 2):
+        tally = Tally(walk, problem.source)
+        for _, window in solution.policy.windows():
+            tally.push(window)
+        held = tally.occupancy_sum - tally.mass + problem.source
+        flow, mass = tally.flow_sum[None], torch.stack([held, tally.mass])
     else:
         flow = walk.log_weight.new_zeros(walk.steps if by_step else 1, walk.num_slots)
         mass = flow.new_zeros(walk.steps + 1 if by_level else 2, walk.num_nodes)
@@ -54,17 +61,20 @@ def envelope_slopes(problem: Problem, solution: Solution, in_rates: bool) -> Inp
             mass[k % (len(mass) - 1)] += step.before
         mass[-1] = step.after
     flow = walk.by_move(flow)
-    at_ends = [
-        (walk.node_cost_at(0) - _potential(own, 0), _potential(own, walk.steps))
-        for own in commodity_policies(solution.policy)
-    ]
+    in_ends = torch.zeros_like(problem.source), torch.zeros_like(problem.source)
+    if any(end is not None and end.requires_grad for end in (problem.source, problem.target)):
+        at_ends = [
+            (walk.node_cost_at(0) - _potential(own, 0), _potential(own, walk.steps))
+            for own in commodity_policies(solution.policy)
+        ]
+        in_ends = _centred(problem, at_ends)
     running = problem.dt * mass[:-1]
     return Inputs(
         _in_probabilities(problem, solution, flow) if in_rates else None,
         None if terms.node is None else running.sum_to_size(terms.node.shape),
         None if terms.edge is None else flow[:, : problem.num_edges].sum_to_size(terms.edge.shape),
         mass[-1],
-        *_centred(problem, at_ends),
+        *in_ends,
         running,
     )
 
