@@ -7,7 +7,7 @@ from torch_geometric.data import Batch
 from benchmarks.instances import grid_graph
 from tests.convex import MIXES, Convex
 from tests.learn.conftest import fit, line
-from torch_gsbog import Problem, load, solve
+from torch_gsbog import ConvergenceWarning, Problem, load, solve
 from torch_gsbog.costs import Capacity, Congestion, NodeCapacity
 
 pytestmark = pytest.mark.filterwarnings("error::torch_gsbog.ConvergenceWarning")
@@ -21,8 +21,25 @@ def assert_near(bridge, exact, share):
 
 @pytest.mark.parametrize("kinds", [("entropy",), *MIXES], ids=str)
 def test_convex_costs_reach_the_optimum(kinds):
-    problem = Convex(1, kinds, terminals=4).problem()
+    problem = Convex(1, kinds, terminals=3).problem()
     assert_near(fit(problem)[1], solve(problem), 0.02)
+
+
+@pytest.mark.parametrize(
+    ("seed", "kind"),
+    [(6, "snapshot"), (6, "unbalanced"), (15, "edge_total")],
+    ids=["a price below minus the weight", "the same at the end", "multipliers that overshoot"],
+)
+def test_steep_prices_are_reached(seed, kind):
+    problem = Convex(seed, (kind,), terminals=3).problem()
+    assert_near(fit(problem)[1], solve(problem), 0.005)
+
+
+def test_a_saving_from_overstepped_limits_is_said():
+    problem = Convex(7, MIXES[1], terminals=3).problem()
+    with pytest.warns(ConvergenceWarning, match="overstepping the limits saves"):
+        bridge = fit(problem, iterations=100)[1]
+    assert bridge.objective() < solve(problem).objective()
 
 
 def test_a_limits_multipliers_reach_the_bridge_and_its_file(tmp_path):

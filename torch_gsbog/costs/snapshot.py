@@ -99,8 +99,8 @@ class Snapshot(UsageCost):
         return self.law.detach()[index] * (multiplier / self.weight).clamp(max=200).exp()
 
     def adjust(self, multiplier: Tensor, usage: Tensor, index: Tensor, step_size: float) -> Tensor:
-        step = step_size * self._log_ratio(usage, index).detach().clamp(min=-1)
-        return (multiplier + step) / (1 + step_size / self.weight)
+        excess = self._log_ratio(usage, index).detach() - multiplier / self.weight
+        return multiplier + excess.clamp(min=-1) / (1 / step_size + 1 / self.weight)
 
     def conjugate(self, multiplier: Tensor, index: Tensor, guess: Tensor | None = None) -> Tensor:
         law = self.law.detach()[index]

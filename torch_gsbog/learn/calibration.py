@@ -23,6 +23,8 @@ _GAP_TOLERANCE = 0.1
 _MISPRICING = 0.2
 # Moves that calibration may weigh in all, and rounds that it may spend without gain.
 _WORK, _PATIENCE = 2**29, 25
+# An error this many times the least sends it back there, with shorter steps.
+_SWING = 4
 
 
 class Calibrated(NamedTuple):
@@ -37,13 +39,13 @@ def calibrate(training: Training, state: PolicyState, tol: float) -> Calibrated:
     problem, particles = training.problem, training.sizes.judging_particles
     forward, multipliers = training.forward_at(state)
     forward.scalings = Scalings.starting_at(forward.scalings.log_scaling)
-    best, least_error, work, last_gain = None, math.inf, 0.0, 0
+    best, least_error, work, last_gain, step_size = None, math.inf, 0.0, 0, 1.0
     for attempt in range(200):
         # One seed throughout, so that what noise remains does not change from round to round.
         population = forward.roll_out(particles, 0)
         miss = total_variation(population.arrived.double(), training.target)
         scalings, charges = forward.scalings.log_scaling, multipliers.charges
-        misfit = multipliers.update(Usages(problem, forward.policy(), population), 1.0)
+        misfit = multipliers.update(Usages(problem, forward.policy(), population), step_size)
         worst = max(miss, misfit.miss, _MISPRICING * misfit.mispricing)
         error = max(worst / tol, (misfit.load - 1) / LOAD_TOLERANCE / 2)
         if error < 0.95 * least_error:
@@ -54,10 +56,14 @@ def calibrate(training: Training, state: PolicyState, tol: float) -> Calibrated:
         spent = attempt >= 5 and work > (_WORK if least_error > 0.3 else _WORK / 16)
         if error < _AIM or spent or attempt - last_gain > _PATIENCE:
             break
-        forward.charge(multipliers)
-        if forward.wanted is not None:
+        if multipliers and error > _SWING * least_error:
+            # Costs that charge the same mass overshoot together.
+            forward.scalings, multipliers.charges = Scalings.starting_at(best[0]), best[1]
+            multipliers.gains, step_size = {}, step_size / 2
+        elif forward.wanted is not None:
             arrived = population.arrived[forward.ends].double()
             forward.scalings.update(forward.wanted, arrived, 1 / particles, 1.0)
+        forward.charge(multipliers)
     assert best is not None
     forward.scalings.log_scaling, multipliers.charges, miss, misfit = best
     forward.charge(multipliers)
@@ -82,6 +88,8 @@ def unmet_tolerances(
         faults.append(f"not one epoch has ended, and terminal TV is {calibrated.terminal_tv:.3g}")
         return faults
     gap, allowed = history.best_gap, _GAP_TOLERANCE * max(history.figures["kl"], 1)
+    if misfit.violation > allowed:
+        faults.append(f"overstepping the limits saves it about {misfit.violation:.3g}")
     if gap > allowed and training.problem.terms.depends_on_density:
         # Few particles make noisy prices, and that noise counts in the estimate from training.
         population = calibrated.forward.roll_out(training.sizes.judging_particles, 0)
