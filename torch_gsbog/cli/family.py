@@ -12,13 +12,12 @@ from jsonargparse import Namespace
 from pytorch_lightning import Trainer
 from pytorch_lightning import __version__ as lightning_version
 from torch.utils.data import Subset
-from torch_geometric import seed_everything
 
 from torch_gsbog.bridge.storage_file import read_archive, replacing
 from torch_gsbog.checks import as_count
 from torch_gsbog.cli.options import FAMILY, READING, STATING, parser_of
 from torch_gsbog.cli.parser import say
-from torch_gsbog.cli.problems import build_problem
+from torch_gsbog.cli.problems import build_problem, instantiated
 from torch_gsbog.cli.reading import given_options
 from torch_gsbog.cli.results import claim_folder, log_to_wandb, print_report, write_results
 from torch_gsbog.datasets import random_depots
@@ -35,11 +34,7 @@ def predict(args: list[str]) -> None:
     parser = parser_of("predict")
     config = parser.read(args)
     with redirect_stdout(sys.stderr):
-        if not isinstance(config.seed_everything, bool):
-            seed_everything(config.seed_everything)
-        for key in ("model", "trainer"):
-            config.pop(key, None)
-        options = parser.instantiate(config)
+        options = instantiated(parser, config)
         require_checkpoint("CHECKPOINT", options.checkpoint, "model.ckpt that `gsbog fit` wrote")
         model = GSBoG.load_from_checkpoint(
             options.checkpoint, "cpu", weights_only=True, network=options.network

@@ -6,10 +6,11 @@ from typing import Any
 
 from jsonargparse import Namespace
 from torch import Tensor
+from torch_geometric import seed_everything
 from torch_geometric.data import Data
 
 from torch_gsbog.cli.options import READING, STATING
-from torch_gsbog.cli.parser import say
+from torch_gsbog.cli.parser import Parser, say
 from torch_gsbog.cli.reading import given_options, read_files
 from torch_gsbog.cli.routes import closures, warn_of_cut_off_route
 from torch_gsbog.cli.terminals import terminals
@@ -18,6 +19,15 @@ from torch_gsbog.errors import InfeasibleError
 from torch_gsbog.problem import Problem
 
 _TIMES = ("time", "travel_time")
+
+
+def instantiated(parser: Parser, config: Namespace) -> Namespace:
+    """The options of a command that trains nothing, which may come from the config of `fit`."""
+    if not isinstance(config.seed_everything, bool):
+        seed_everything(config.seed_everything)
+    for key in ("model", "trainer"):
+        config.pop(key, None)
+    return parser.instantiate(config)
 
 
 def build_problem(options: Namespace) -> Problem:

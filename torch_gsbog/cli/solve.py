@@ -3,11 +3,9 @@
 import sys
 from contextlib import redirect_stdout
 
-from torch_geometric import seed_everything
-
 from torch_gsbog import exact
 from torch_gsbog.cli.options import parser_of
-from torch_gsbog.cli.problems import build_problem
+from torch_gsbog.cli.problems import build_problem, instantiated
 from torch_gsbog.cli.results import claim_folder, log_to_wandb, print_report, write_results
 from torch_gsbog.errors import ConvergenceError
 
@@ -16,11 +14,7 @@ def solve(args: list[str]) -> None:
     parser = parser_of("solve")
     config = parser.read(args)
     with redirect_stdout(sys.stderr):
-        if not isinstance(config.seed_everything, bool):
-            seed_everything(config.seed_everything)
-        for key in ("model", "trainer"):
-            config.pop(key, None)
-        problem = build_problem(parser.instantiate(config))
+        problem = build_problem(instantiated(parser, config))
         folder = claim_folder(config)
         try:
             bridge = exact.solve(problem, tol=config.tol, max_iterations=config.max_iterations)
