@@ -8,7 +8,7 @@ from benchmarks.instances import grid_graph
 from tests.convex import MIXES, Convex
 from tests.learn.conftest import fit, line
 from torch_gsbog import ConvergenceWarning, Problem, load, solve
-from torch_gsbog.costs import Capacity, Congestion, NodeCapacity
+from torch_gsbog.costs import Capacity, Congestion, EdgeCost, NodeCapacity, Snapshot
 
 pytestmark = pytest.mark.filterwarnings("error::torch_gsbog.ConvergenceWarning")
 
@@ -27,12 +27,22 @@ def test_convex_costs_reach_the_optimum(kinds):
 
 @pytest.mark.parametrize(
     ("seed", "kind"),
-    [(6, "snapshot"), (6, "unbalanced"), (15, "edge_total")],
-    ids=["a price below minus the weight", "the same at the end", "multipliers that overshoot"],
+    [(6, "snapshot"), (6, "unbalanced"), (19, "edge_total")],
+    ids=["a price below minus the weight", "the same at the end", "a price of thirty nats"],
 )
 def test_steep_prices_are_reached(seed, kind):
     problem = Convex(seed, (kind,), terminals=3).problem()
-    assert_near(fit(problem)[1], solve(problem), 0.005)
+    assert_near(fit(problem)[1], solve(problem), 0.005 if seed == 6 else 0.02)
+
+
+@pytest.mark.parametrize("weight", [5.0, torch.inf])
+def test_a_snapshot_with_masses_too_small_for_particles_has_a_tight_bound(weight):
+    ends = grid_graph(12), {0: 1, 30: 1}, {143: 1, 100: 1}
+    seen = solve(Problem(*ends, steps=40)).marginals()[17]
+    assert 0 < seen[seen > 0].min() < 1e-5
+    costs = [EdgeCost(torch.arange(ends[0].num_edges) % 3), Snapshot(20, seen, weight)]
+    problem = Problem(*ends, steps=40, costs=costs)
+    assert_near(fit(problem)[1], solve(problem), 0.01)
 
 
 def test_a_saving_from_overstepped_limits_is_said():

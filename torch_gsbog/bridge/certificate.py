@@ -5,12 +5,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_gsbog.bridge.push import commodity_policies, final_potential, function_costs, usages
+from torch_gsbog.bridge.push import (
+    CommodityPolicies,
+    commodity_policies,
+    final_potential,
+    function_costs,
+    usage_tables,
+    usages,
+)
 from torch_gsbog.duality import continuous
 from torch_gsbog.duality.bound import lower_bound
 from torch_gsbog.duality.ends import Ends
-from torch_gsbog.duality.multipliers import Charges, charges_in
-from torch_gsbog.ops.checkpoints import CheckpointedPolicy
+from torch_gsbog.duality.multipliers import ChargedWalk, Charges, charges_in
+from torch_gsbog.ops.checkpoints import CheckpointedPolicy, swept_policy
 from torch_gsbog.ops.continuous.policy import ContinuousPolicy
 from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.ops.walk import Walk
@@ -18,6 +25,7 @@ from torch_gsbog.problem import Problem
 
 # A lower price than this is left out of the bound, which stays true, and sparse.
 _NEGLIGIBLE = 1e-10
+_ROUNDS, _LEAST_GAIN = 12, 1e-3
 
 
 @torch.no_grad()
@@ -57,8 +65,42 @@ def dual_bound(
 ) -> float:
     """The user's own functions are held at the values that they take on the policy's marginals."""
     walk = _with_functions(problem, policy) if problem.terms.functions else problem.walk
-    scalings = final_scalings(commodities, policy)
-    return lower_bound(commodities, walk, problem.terms.convex, multipliers, scalings, not optimal)
+    terms, scalings = problem.terms.convex, final_scalings(commodities, policy)
+    bound, scalings = lower_bound(commodities, walk, terms, multipliers, scalings, not optimal)
+    for _ in range(_ROUNDS if not optimal and any(t.always is not None for t in terms) else 0):
+        multipliers = _rescaled(problem, commodities, walk, multipliers, scalings)
+        found, scalings = lower_bound(commodities, walk, terms, multipliers, scalings, True)
+        gain, bound = found - bound, max(found, bound)
+        if not gain > _LEAST_GAIN:
+            break
+    return bound
+
+
+def _rescaled(
+    problem: Problem,
+    commodities: Sequence[Ends],
+    walk: Walk,
+    multipliers: Sequence[Charges],
+    scalings: Sequence[Tensor],
+) -> list[Charges]:
+    """A scaling step on the prices that fall without end as their usage does, as a snapshot's.
+
+    Where a learned policy hardly goes they are far too low, and would draw all mass in the dual.
+    """
+    terms = problem.terms.convex
+    charged, count = ChargedWalk(walk, terms).at(multipliers), len(commodities)
+    policies: list[WindowedPolicy] = [
+        swept_policy(charged, ends.span, ends.terminal(scaling), tables=count)
+        for ends, scaling in zip(commodities, scalings, strict=True)
+    ]
+    found = []
+    tables = usage_tables(problem, CommodityPolicies(policies))
+    for term, (keys, values), table in zip(terms, multipliers, tables, strict=True):
+        if term.always is not None:
+            usage = table.take(keys - term.times.start * term.width)
+            values = term.adjust(values, usage, term.index(keys), 1 / len(term.times))
+        found.append(Charges(keys, values))
+    return found
 
 
 def swept_bound(commodities: Sequence[Ends], policy: WindowedPolicy) -> float:

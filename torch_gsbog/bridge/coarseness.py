@@ -51,7 +51,7 @@ def coarse_steps_hint(problem: Problem, policy: WindowedPolicy, kl: float) -> st
         chain = continuous.lower_bound(reference, commodities, [], [], *given)
     except ValueError:  # Closures that single hops can pass may leave the chain no way.
         return None
-    scheme = lower_bound(commodities, plain.walk, [], [], *given)
+    scheme, _ = lower_bound(commodities, plain.walk, [], [], *given)
     if not abs(scheme - chain) > _CLEAR * max(kl, _LEAST_KL):
         return None
     alone = "under the fixed costs alone, " if terms.convex or terms.functions else ""

@@ -26,13 +26,15 @@ def lower_bound(
     multipliers: Sequence[Charges],
     scalings: Sequence[Tensor],
     improve: bool,
-) -> float:
+) -> tuple[float, list[Tensor]]:
     """No policy that meets the ends and the limits has a lower objective than this.
 
     With `improve`, the best scalings for these multipliers are found where that is cheap.
+    The scalings taken are returned too.
     """
     charged = ChargedWalk(walk, terms).at(multipliers)
     bound = sum(term.idle_value() for term in terms) - penalty(terms, multipliers)
+    taken = []
     for ends, scaling in zip(commodities, scalings, strict=True):
         if improve and _affords_columns(ends, charged):
             log_kernel = ends.log_kernel(charged)
@@ -42,7 +44,8 @@ def lower_bound(
             table = sweep_table(charged, ends.span, ends.terminal(scaling), charged.steps)
             log_weights = ends.log_weights(charged, table)
         bound += ends.dual_value(scaling, log_weights)
-    return bound
+        taken.append(scaling)
+    return bound, taken
 
 
 def _affords_columns(ends: Ends, walk: Walk) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch_gsbog.bridge import Bridge
 from torch_gsbog.learn.direction import Direction
 from torch_gsbog.learn.history import History
-from torch_gsbog.learn.multipliers import Misfit
+from torch_gsbog.learn.multipliers import MISPRICING, Misfit
 from torch_gsbog.learn.scalings import Scalings
 from torch_gsbog.learn.training import PolicyState, Training
 from torch_gsbog.learn.usage import Usages
@@ -19,8 +19,6 @@ LOAD_TOLERANCE = 0.05
 _AIM = 0.1
 # The share of its KL divergence by which a converged policy may seem to miss the optimum.
 _GAP_TOLERANCE = 0.1
-# A share by which prices are wrong counts as this much terminal TV.
-_MISPRICING = 0.2
 # Moves that calibration may weigh in all, and rounds that it may spend without gain.
 _WORK, _PATIENCE = 2**29, 25
 # An error this many times the least sends it back there, with shorter steps.
@@ -45,8 +43,10 @@ def calibrate(training: Training, state: PolicyState, tol: float) -> Calibrated:
         population = forward.roll_out(particles, 0)
         miss = total_variation(population.arrived.double(), training.target)
         scalings, charges = forward.scalings.log_scaling, multipliers.charges
-        misfit = multipliers.update(Usages(problem, forward.policy(), population), step_size)
-        worst = max(miss, misfit.miss, _MISPRICING * misfit.mispricing)
+        misfit = multipliers.update(
+            Usages(problem, forward.policy(), population), step_size, particles
+        )
+        worst = max(miss, misfit.miss, MISPRICING * misfit.mispricing)
         error = max(worst / tol, (misfit.load - 1) / LOAD_TOLERANCE / 2)
         if error < 0.95 * least_error:
             last_gain = attempt
@@ -90,8 +90,8 @@ def unmet_tolerances(
     gap, allowed = history.best_gap, _GAP_TOLERANCE * max(history.figures["kl"], 1)
     if misfit.violation > allowed:
         faults.append(f"overstepping the limits saves it about {misfit.violation:.3g}")
-    if gap > allowed and training.problem.terms.depends_on_density:
-        # Few particles make noisy prices, and that noise counts in the estimate from training.
+    if training.multipliers or (gap > allowed and training.problem.terms.depends_on_density):
+        # The estimate from training counts the noise of its prices, and not what calibration did.
         population = calibrated.forward.roll_out(training.sizes.judging_particles, 0)
         gap = training.own_losses(calibrated.forward, population)[2]
     if not gap <= allowed:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_gsbog.learn import distributed
 from torch_gsbog.learn.estimates import Figures, estimate_figures
+from torch_gsbog.learn.multipliers import MISPRICING
 from torch_gsbog.learn.schedule import Schedule
 from torch_gsbog.learn.training import PolicyState, Training
 
@@ -15,6 +16,8 @@ from torch_gsbog.learn.training import PolicyState, Training
 _JUDGING_FACTOR, _GROWN_FACTOR = 8, 3
 # While training, a terminal TV this small is one that calibration will mend.
 _NEAR_TARGET = 0.05
+# Above this error multipliers may still have far to go, and the network must follow them.
+_SETTLED = 0.01
 
 
 @dataclass
@@ -48,6 +51,9 @@ class History:
             residual, balanced, figures.kl, on_target, training.wants_particles()
         ):
             training.add_particles()
+        saved = (balanced - figures.objective) / max(figures.kl, 1)
+        if training.multipliers and max(miss, MISPRICING * misfit.mispricing, saved) > _SETTLED:
+            schedule.keep_going()
         self.figures = {
             "terminal_tv": miss,
             "objective": figures.objective,

@@ -13,6 +13,8 @@ from torch_gsbog.memory import require_memory
 from torch_gsbog.ops.walk import Walk
 from torch_gsbog.problem import Problem
 
+# A share by which prices are wrong counts as this much terminal TV.
+MISPRICING = 0.2
 # Rounds in which the last level's multipliers are balanced on the prior.
 _FIRST_ROUNDS = 200
 # Where the mass has little choice, a multiplier must go far. Its steps grow while their sign holds.
@@ -49,7 +51,7 @@ class Multipliers:
     def __bool__(self) -> bool:
         return bool(self.terms)
 
-    def update(self, usages: Usages, step_size: float) -> Misfit:
+    def update(self, usages: Usages, step_size: float, particles: int) -> Misfit:
         """Move them, and return their misfit before that."""
         charges, misfits = dict(self.charges), [Misfit()]
         for name, term in self.terms.items():
@@ -59,6 +61,10 @@ class Multipliers:
             if len(keys):
                 index = term.index(keys)
                 new = term.adjust(old, usage, index, step_size).detach()
+                if term.always is not None:
+                    # That no particle came says nothing about a mass of less than one.
+                    rare = term.usage_at(old, usage, index) * particles < 1
+                    new = old.where(rare & (usage == 0), new)
                 misfits.append(_misfit(term, old, (new - old) / step_size, usage, index))
                 gain = torch.zeros_like(old)
                 if name in self.gains:

@@ -55,6 +55,10 @@ class Schedule:
     def epoch_ended(self) -> bool:
         return self.iteration % ITERATIONS_PER_EPOCH == 0 or self.iteration == self.length
 
+    def keep_going(self) -> None:
+        """Hold the rate at the lowest that still learns, until the run's length is reached."""
+        self.plateau_factor = max(self.plateau_factor, _LAST_FACTOR / _SLOWING)
+
     def end_epoch(
         self, residual: float, objective: float, kl: float, on_target: bool, noisy: bool = False
     ) -> bool:

@@ -181,7 +181,7 @@ class Training:
             price = prices(problem, cells, density, crowd, self._known_prices)
         if due:
             usages = Usages(problem, self.forward.policy(), everyone)
-            self.misfit = self.multipliers.update(usages, schedule.step_size)
+            self.misfit = self.multipliers.update(usages, schedule.step_size, self.particles)
             self._charge()
         weight = back_mass.lerp(
             ahead_mass, self.particles / (self.particles + self.sizes.particles)
