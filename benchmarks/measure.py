@@ -46,6 +46,15 @@ def timed(work: Callable[[], Any], repeats: int = 5, warm_up: bool = True) -> Ti
     return Timing(tuple(seconds), result)
 
 
+def timed_in_turns(rounds: int, *works: tuple[Callable[[], Any], int]) -> list[Timing]:
+    """Time each work for its number of repeats, round after round, so that drift hits all alike."""
+    turns = [[timed(work, repeats, repeats > 1) for work, repeats in works] for _ in range(rounds)]
+    return [
+        Timing(tuple(seconds for turn in own for seconds in turn.seconds), own[-1].result)
+        for own in zip(*turns, strict=True)
+    ]
+
+
 @dataclass(frozen=True)
 class Run:
     """One run in a process of its own.

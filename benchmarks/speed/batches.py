@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_geometric.data import Batch
 
 from benchmarks import instances
-from benchmarks.measure import show_table, timed
+from benchmarks.measure import show_table, timed_in_turns
 from torch_gsbog import Problem, solve
 from torch_gsbog.costs import EdgeCost
 
@@ -62,9 +62,8 @@ def main(arguments: Sequence[str] = ()) -> None:
     rows = []
     for terminals, steps in ((30, 10), (30, 20), (3, 10), (3, 20)):
         batch = small_graphs(terminals)
-        own, peer = (
-            timed(partial(run, batch, steps), repeats=99) for run in (ours, dense_sinkhorn)
-        )
+        works = ((partial(run, batch, steps), 20) for run in (ours, dense_sinkhorn))
+        own, peer = timed_in_turns(10, *works)
         apart = max(
             (a - b).abs().max().item() for a, b in zip(own.result, peer.result, strict=True)
         )

@@ -13,8 +13,9 @@ import torch
 from benchmarks import instances
 from benchmarks.baselines.w1_flow import min_cost_flow
 from benchmarks.instances import Instance
-from benchmarks.measure import Timing, show_table, timed
+from benchmarks.measure import Timing, show_table, timed, timed_in_turns
 from benchmarks.speed import exact_peers as peers
+from torch_gsbog.bridge import Bridge
 from torch_gsbog.costs import Capacity, Congestion, Cost
 from torch_gsbog.exact import solve
 from torch_gsbog.problem import Problem
@@ -23,8 +24,12 @@ from torch_gsbog.problem import Problem
 _DAMPING = 0.1
 
 
+def _solve(instance: Instance, tol: float, *costs: Cost) -> Bridge:
+    return solve(instance.problem(costs), tol, progress=False)
+
+
 def _ours(instance: Instance, tol: float, *costs: Cost) -> Timing:
-    return timed(lambda: solve(instance.problem(costs), tol, progress=False), repeats=9)
+    return timed(partial(_solve, instance, tol, *costs), repeats=9)
 
 
 def _row(name: str, ours: Timing, peer: str, theirs: Timing, remark: str) -> list[Any]:
@@ -35,15 +40,19 @@ def _row(name: str, ours: Timing, peer: str, theirs: Timing, remark: str) -> lis
 
 def no_cost(repeats: int) -> list[Any]:
     road = instances.road()
-    theirs = timed(partial(peers.column_sweep, road, 1e-6), repeats=9)
+    works = (partial(work, road, 1e-6) for work in (_solve, peers.column_sweep))
+    ours, theirs = timed_in_turns(3 * repeats, *((work, 9) for work in works))
     remark = f"peer's objective {theirs.result:.4f}"
-    return _row("road, tol 1e-6", _ours(road, 1e-6), "SciPy with columns", theirs, remark)
+    return _row("road, tol 1e-6", ours, "SciPy with columns", theirs, remark)
 
 
 def congestion(repeats: int) -> list[Any]:
     road = instances.road()
-    ours = _ours(road, 1e-4, Congestion(1e4))
-    theirs = timed(partial(peers.damped_fixed_point, road, 1e4, 1e-4, _DAMPING), repeats, False)
+    ours, theirs = timed_in_turns(
+        repeats,
+        (partial(_solve, road, 1e-4, Congestion(1e4)), 3),
+        (partial(peers.damped_fixed_point, road, 1e4, 1e-4, _DAMPING), 1),
+    )
     remark = f"peer's objective {theirs.result:.4f}"
     return _row("congestion 1e4, tol 1e-4", ours, "SciPy fixed point", theirs, remark)
 

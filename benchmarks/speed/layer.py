@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from benchmarks import instances
-from benchmarks.measure import show_table, timed
+from benchmarks.measure import show_table, timed, timed_in_turns
 from torch_gsbog import Bridge, Problem, solve
 from torch_gsbog.costs import Capacity, Congestion, ConvexCost, EdgeCost, NodeCapacity, Snapshot
 
@@ -56,17 +56,16 @@ def convex_costs(repeats: int) -> None:
 def gradients(repeats: int) -> None:
     cost, rows = torch.zeros(_road().data.num_edges, requires_grad=True), []
     for name, costs in (("none", []), ("Congestion(1e4)", [Congestion(1e4)])):
-        forward = timed(partial(_solve, EdgeCost(cost), *costs, tol=1e-6), repeats, not rows)
-        bridge, ratios = forward.result, []
-        for result in (
-            bridge.objective(),
-            bridge.marginals(),
-            bridge.edge_flow(),
-            bridge.coupling().values(),
-        ):
-            slope = partial(torch.autograd.grad, result.square().sum(), cost, retain_graph=True)
-            ratios.append(f"{timed(slope, repeats, not rows).median / forward.median:.2f}×")
-        rows.append([name, forward, *ratios])
+        solving = partial(_solve, EdgeCost(cost), *costs, tol=1e-6)
+        bridge = solving()
+        results = bridge.objective(), bridge.marginals(), bridge.edge_flow()
+        slopes = [
+            partial(torch.autograd.grad, result.square().sum(), cost, retain_graph=True)
+            for result in (*results, bridge.coupling().values())
+        ]
+        works = ((work, 1 if costs else 9) for work in (solving, *slopes))
+        forward, *backward = timed_in_turns(repeats, *works)
+        rows.append([name, forward, *(f"{own.median / forward.median:.2f}×" for own in backward)])
     headings = ["cost", "solve", "objective", "marginals", "edge_flow", "coupling"]
     show_table("backward passes, in solves", headings, rows)
 

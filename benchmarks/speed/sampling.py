@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_geometric.utils import scatter
 
 from benchmarks.instances import road
-from benchmarks.measure import show_table, timed
+from benchmarks.measure import show_table, timed, timed_in_turns
 from torch_gsbog import Bridge, GSBoG, Problem, solve
 from torch_gsbog.costs import Congestion
 from torch_gsbog.ops import native
@@ -72,20 +72,19 @@ def compare(name: str, bridge: Bridge) -> list[list[object]]:
     problem, potential, arrived = bridge.problem, written_out(bridge), bridge.marginals()[-1]
     samplers = [
         ("Bridge.sample", PARTICLES, 15, bridge.sample),
-        ("PyTorch, scatter", PARTICLES, 3, partial(scatter_sampler, problem, potential)),
-        ("PyTorch, table of laws", PARTICLES, 3, partial(table_sampler, problem, potential)),
-        ("Bridge.sample", 10 * PARTICLES, 3, bridge.sample),
+        ("PyTorch, scatter", PARTICLES, 2, partial(scatter_sampler, problem, potential)),
+        ("PyTorch, table of laws", PARTICLES, 2, partial(table_sampler, problem, potential)),
+        ("Bridge.sample", 10 * PARTICLES, 2, bridge.sample),
     ]
     # After other work, the system can take a second to give each thread a core of its own.
     settled = time.perf_counter() + 1.5
     while time.perf_counter() < settled:
         bridge.sample(PARTICLES)
-    rows, ours = [], 0.0
-    for sampler, particles, repeats, sample in samplers:
-        timing = timed(partial(sample, particles), repeats)
-        ours = ours or timing.median
+    works = ((partial(sample, particles), repeats) for _, particles, repeats, sample in samplers)
+    rows, timings = [], timed_in_turns(5, *works)
+    for (sampler, particles, *_), timing in zip(samplers, timings, strict=True):
         nanoseconds = 1e9 * timing.median / (particles * problem.steps)
-        figures = [f"{nanoseconds:.3g}", f"{timing.median / ours:.3g}"]
+        figures = [f"{nanoseconds:.3g}", f"{timing.median / timings[0].median:.3g}"]
         error = distance_from(arrived, timing.result)
         rows.append([name, sampler, particles, timing, *figures, f"{error:.4f}"])
     return rows
