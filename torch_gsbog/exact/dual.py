@@ -110,14 +110,21 @@ class Dual:
         """The charged walk. It is valid until the next call."""
         return self._charged.at(point.multipliers, self.share)
 
-    def evaluate(self, point: Point, tol: float | None) -> Trial:
-        """Given a `tol`, a commodity with few targets first gets its best scaling."""
+    def evaluate(
+        self, point: Point, tol: float | None, log_kernels: Sequence[Tensor] = ()
+    ) -> Trial:
+        """Given a `tol`, a commodity with few targets first gets its best scaling.
+
+        That takes a sweep, unless the `log_kernels` at this point are known.
+        """
         walk, value, size = self.walk_at(point), 0.0, 1.0
         scalings, policies, curvatures = [], [], []
-        for ends, scaling in zip(self.commodities, point.scalings, strict=True):
+        for k, (ends, scaling) in enumerate(zip(self.commodities, point.scalings, strict=True)):
             policy = curvature = None
             if tol is not None and 1 < len(ends.targets) <= FEW_TARGETS:
-                log_kernel = ends.log_kernel(walk, self.progress.swept)
+                log_kernel = (
+                    log_kernels[k] if log_kernels else ends.log_kernel(walk, self.progress.swept)
+                )
                 scaling = fit_scaling(log_kernel, ends.supply, ends.demand, tol, scaling).scaling
                 log_weights = (log_kernel + scaling).logsumexp(1)
                 choice = (log_kernel + scaling).softmax(1)

@@ -1,6 +1,7 @@
 """Picks the method that suits a problem, and runs it."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from torch_gsbog.duality.scalings import Fit, fit_scaling
 from torch_gsbog.exact import newton
 from torch_gsbog.exact.batch import fit_each_graph
 from torch_gsbog.exact.continuous.methods import optimal_policies
-from torch_gsbog.exact.dual import Dual, Point
+from torch_gsbog.exact.dual import FEW_TARGETS, Dual, Point
 from torch_gsbog.exact.equilibrium import find_equilibrium
 from torch_gsbog.exact.infeasibility import refute
 from torch_gsbog.exact.one_step import fit_sparse_step, is_sparse_step
@@ -42,12 +43,15 @@ class Solution(NamedTuple):
     commodities: list[Ends]
     point: Point
     error: float
-    totals: Totals | None = None  # if they came with it
+    # If they came with it.
+    totals: Totals | None = None
+    log_kernels: Sequence[Tensor] = ()  # of each commodity
 
 
 def optimal_policy(problem: Problem, progress: Progress, start: Point | None = None) -> Solution:
     """The best policy found, from `start` if there is one."""
     commodities, walk = Ends.each(problem), problem.walk
+    log_kernels: list[Tensor] = []
     if problem.continuous:
         each, point, error = optimal_policies(
             problem, Reference(problem), commodities, progress, start
@@ -63,7 +67,7 @@ def optimal_policy(problem: Problem, progress: Progress, start: Point | None = N
         fits = []
         for ends, guess in zip(commodities, guesses, strict=True):
             progress.iterations = 0
-            fits.append(_solve_fixed(problem, ends, progress, guess))
+            fits.append(_solve_fixed(problem, ends, progress, guess, log_kernels))
         point, error = Point([fit.scaling for fit in fits], []), max(fit.error for fit in fits)
     policies: list[WindowedPolicy] = []
     for ends, scaling in zip(commodities, point.scalings, strict=True):
@@ -71,7 +75,8 @@ def optimal_policy(problem: Problem, progress: Progress, start: Point | None = N
         span, terminal = Span.whole(walk)._replace(latest=ends.span.latest), ends.terminal(scaling)
         policies.append(swept_policy(walk, span, terminal, progress.swept, len(commodities)))
     policy = CommodityPolicies(policies) if problem.source.dim() == 2 else policies[0]
-    return Solution(policy, commodities, point, error)
+    known = log_kernels if len(log_kernels) == len(commodities) else ()
+    return Solution(policy, commodities, point, error, log_kernels=known)
 
 
 def _solve_small_graphs(
@@ -88,8 +93,14 @@ def _solve_small_graphs(
     return Solution(Policy(walk, TablePotential(table)), commodities, point, error, totals)
 
 
-def _solve_fixed(problem: Problem, ends: Ends, progress: Progress, guess: Tensor | None) -> Fit:
-    """Costs that are known beforehand leave only the scaling to find."""
+def _solve_fixed(
+    problem: Problem,
+    ends: Ends,
+    progress: Progress,
+    guess: Tensor | None,
+    log_kernels: list[Tensor],
+) -> Fit:
+    """Costs that are known beforehand leave only the scaling to find. A small kernel is kept."""
     walk, tol = problem.walk, progress.tol / max(ends.share, 1)
     if len(ends.targets) <= 1:
         return Fit(torch.zeros_like(ends.demand), 0.0)
@@ -117,6 +128,7 @@ def _solve_fixed(problem: Problem, ends: Ends, progress: Progress, guess: Tensor
         fit = _better(Fit(ascent.point.scalings[0], ascent.error / ends.share), fit)
     if unsolved() and has_columns:
         small = ends.log_kernel(walk, progress.swept), ends.supply, ends.demand
+        log_kernels += small[:1] * (len(ends.targets) <= FEW_TARGETS)
         fit = _better(fit_scaling(*small, tol, guess, progress.left, progress.iterated), fit)
     if fit.error > tol and table_fits(walk):
         refute(problem, dual, dual.origin(), Point([fit.scaling], []))

@@ -55,7 +55,7 @@ def solve(
     problem.leaves.require_unchanged("the Problem was made", "Make the Problem again.")
     with torch.no_grad(), closing(effort), threads_to_kernels(problem.num_edges):
         point = None if start is None else starting_point(problem, start)
-        policy, _, point, error, _ = solution = optimal_policy(problem, effort, point)
+        policy, _, point, error, *_ = solution = optimal_policy(problem, effort, point)
         rounding = _rounding(problem, torch.cat(point.scalings))
         if not rounding < 0.01 * tol:
             error = max(total_variation(arrivals(problem, policy), problem.target), error)

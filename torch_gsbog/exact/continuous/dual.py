@@ -63,7 +63,9 @@ class ContinuousDual(Dual):
         charged, chosen = self._charged_at(point)
         return charged.policies(chosen, self.commodities, point.scalings)
 
-    def evaluate(self, point: Point, tol: float | None) -> Trial:
+    def evaluate(
+        self, point: Point, tol: float | None, log_kernels: Sequence[Tensor] = ()
+    ) -> Trial:
         chosen, value, size = self._charged_at(point)[1], 0.0, 1.0
         trial = Trial(point._replace(scalings=[]), value, size, [], [])
         for ends, scaling in zip(self.commodities, point.scalings, strict=True):

@@ -102,7 +102,7 @@ def _solve(
     policies = commodity_policies(solution.policy)
     dual = Dual(solution.commodities, solution.policy.walk, [], Progress(tol, 1, False))
     scalings = Point(solution.point.scalings, [])
-    trial = dual.evaluate(scalings, tol)
+    trial = dual.evaluate(scalings, tol, solution.log_kernels)
     occupation = dual.trace(
         trial._replace(point=scalings, policies=policies), leak, mend=bool(problem.terms.convex)
     )
