@@ -6,7 +6,7 @@ from torch_geometric.data import Data
 from torch_geometric.utils import to_undirected
 
 from benchmarks.instances import grid_graph, random_graph
-from tests.learn.conftest import fit
+from tests.learn.conftest import fit, line
 from torch_gsbog import GSBoG, Problem, solve
 from torch_gsbog.costs import Congestion, NodeCost
 from torch_gsbog.learn import distributed, estimates, sizes
@@ -86,3 +86,12 @@ def test_steep_scalings_follow_the_columns_under_fixed_costs(costs, follows):
     training.adopt(Output(None, [learned, backward.coefficients.clone()], bases))
     moved = forward.scalings.log_scaling.diff() - before
     assert moved.item() == pytest.approx(-7 if follows else 0, abs=1e-3)
+
+
+@pytest.mark.parametrize("thin", [False, True])
+def test_a_residual_from_before_thin_routes_were_found_is_no_record(monkeypatch, thin):
+    run = fit(Problem(line(3), {0: 1}, {2: 1}, steps=3), iterations=25)[0]._run
+    monkeypatch.setattr(type(run.training), "has_grown", thin)
+    run.schedule.best_residual, run.history.terms = 0.5, [torch.ones(2, 3)]
+    run.history.end_epoch(run.training, run.schedule)
+    assert run.schedule.best_residual == (2 if thin else 0.5)

@@ -44,13 +44,15 @@ class History:
         residual = td + path + misfit.pending
         balanced = figures.balanced_objective + misfit.violation
         on_target = max(miss, misfit.miss) < _NEAR_TARGET
-        if training.has_grown:
-            # Thin routes are found late, and raise the residual when they are.
+        # Thin routes are found late, and raise the residual when they are.
+        if thin := training.has_grown:
             schedule.patience = max(schedule.patience, 2)
         if schedule.end_epoch(
             residual, balanced, figures.kl, on_target, training.wants_particles()
         ):
             training.add_particles()
+        if thin and not training.problem.terms.depends_on_density:
+            schedule.best_residual = residual  # so that learning them counts as progress
         saved = (balanced - figures.objective) / max(figures.kl, 1)
         if training.multipliers and max(miss, MISPRICING * misfit.mispricing, saved) > _SETTLED:
             schedule.keep_going()
