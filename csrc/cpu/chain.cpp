@@ -175,8 +175,8 @@ GSBOG_EXPORT int gsbog_carry(int64_t arcs, const int32_t* origin, const int32_t*
   return kOk;
 }
 
-// Pulls four columns and pushes four, in place. Their products are
-// added to `by_cell`, and those from an arc's origin to its end to `by_arc`.
+// Pulls four columns and pushes four, in place. Their products are added to `by_cell`, and those
+// from an arc's origin to its end to `by_arc`.
 GSBOG_EXPORT int gsbog_meet(int64_t arcs, const int32_t* origin, const int32_t* end,
                             const double* probability, int64_t cells, Row<4>* pulled,
                             Row<4>* pushed, double* by_cell, double* by_arc, int64_t threads) {

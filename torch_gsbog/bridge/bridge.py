@@ -328,7 +328,8 @@ class Bridge:
 
     @cached_property
     def _dual_bound(self) -> float:
-        if self._optimal and self._differentiate and self._policy.walk is self.problem.walk:
+        just_solved = self._optimal and self._differentiate and self.problem.batch is None
+        if just_solved and self._policy.walk is self.problem.walk:
             return swept_bound(self._ends, self._policy)
         return dual_bound(self.problem, self._ends, self._policy, self._multipliers, self._optimal)
 
