@@ -17,7 +17,7 @@ from torch_gsbog.duality import continuous
 from torch_gsbog.duality.bound import lower_bound
 from torch_gsbog.duality.ends import Ends
 from torch_gsbog.duality.multipliers import ChargedWalk, Charges, charges_in
-from torch_gsbog.ops.checkpoints import CheckpointedPolicy, swept_policy
+from torch_gsbog.ops.checkpoints import kept_levels, swept_policy
 from torch_gsbog.ops.continuous.policy import ContinuousPolicy
 from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.ops.walk import Walk
@@ -89,7 +89,7 @@ def _rescaled(
     """
     terms = problem.terms.convex
     charged, count = ChargedWalk(walk, terms).at(multipliers), len(commodities)
-    policies: list[WindowedPolicy] = [
+    policies = [
         swept_policy(charged, ends.span, ends.terminal(scaling), tables=count)
         for ends, scaling in zip(commodities, scalings, strict=True)
     ]
@@ -107,12 +107,7 @@ def swept_bound(commodities: Sequence[Ends], policy: WindowedPolicy) -> float:
     """The same where the policy is the very sweep that the bound would make."""
     bound, scalings = 0.0, final_scalings(commodities, policy)
     for ends, own, scaling in zip(commodities, commodity_policies(policy), scalings, strict=True):
-        table = (
-            own.checkpoints
-            if isinstance(own, CheckpointedPolicy)
-            else next(own.windows())[1].potential[0]
-        )
-        bound += ends.dual_value(scaling, ends.log_weights(policy.walk, table))
+        bound += ends.dual_value(scaling, ends.log_weights(policy.walk, kept_levels(own)))
     return bound
 
 

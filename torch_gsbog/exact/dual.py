@@ -21,8 +21,8 @@ from torch_gsbog.exact.occupation import Occupation
 from torch_gsbog.exact.progress import Progress
 from torch_gsbog.memory import return_freed_memory
 from torch_gsbog.ops.chain import trace
-from torch_gsbog.ops.checkpoints import CheckpointedPolicy, swept_policy, table_fits
-from torch_gsbog.ops.policy import Policy, WindowedPolicy
+from torch_gsbog.ops.checkpoints import kept_levels, swept_policy, table_fits
+from torch_gsbog.ops.policy import WindowedPolicy
 from torch_gsbog.ops.walk import Walk
 
 # With this few targets, a sweep with columns after every step costs less than it saves.
@@ -131,8 +131,7 @@ class Dual:
                 curvature = ends.share * scaling_curvature(choice, ends.supply)
             else:
                 policy = self._policy(walk, ends, scaling)
-                table = policy.potential[0] if isinstance(policy, Policy) else policy.checkpoints
-                log_weights = ends.log_weights(walk, table)
+                log_weights = ends.log_weights(walk, kept_levels(policy))
             value += ends.dual_value(scaling, log_weights)
             size = max(size, log_weights.abs().max().item())
             scalings.append(scaling)
@@ -183,5 +182,5 @@ class Dual:
 
         return multiply
 
-    def _policy(self, walk: Walk, ends: Ends, scaling: Tensor) -> Policy | CheckpointedPolicy:
+    def _policy(self, walk: Walk, ends: Ends, scaling: Tensor) -> WindowedPolicy:
         return swept_policy(walk, ends.span, ends.terminal(scaling), self.progress.swept)

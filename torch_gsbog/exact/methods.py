@@ -69,7 +69,7 @@ def optimal_policy(problem: Problem, progress: Progress, start: Point | None = N
             progress.iterations = 0
             fits.append(_solve_fixed(problem, ends, progress, guess, log_kernels))
         point, error = Point([fit.scaling for fit in fits], []), max(fit.error for fit in fits)
-    policies: list[WindowedPolicy] = []
+    policies = []
     for ends, scaling in zip(commodities, point.scalings, strict=True):
         # The policy is to hold wherever a target is in reach, not only where the source gets to.
         span, terminal = Span.whole(walk)._replace(latest=ends.span.latest), ends.terminal(scaling)
@@ -128,7 +128,8 @@ def _solve_fixed(
         fit = _better(Fit(ascent.point.scalings[0], ascent.error / ends.share), fit)
     if unsolved() and has_columns:
         small = ends.log_kernel(walk, progress.swept), ends.supply, ends.demand
-        log_kernels += small[:1] * (len(ends.targets) <= FEW_TARGETS)
+        if len(ends.targets) <= FEW_TARGETS:
+            log_kernels.append(small[0])
         fit = _better(fit_scaling(*small, tol, guess, progress.left, progress.iterated), fit)
     if fit.error > tol and table_fits(walk):
         refute(problem, dual, dual.origin(), Point([fit.scaling], []))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_gsbog.memory import require_memory
-from torch_gsbog.ops.policy import Policy
+from torch_gsbog.ops.policy import Policy, WindowedPolicy
 from torch_gsbog.ops.potential import TablePotential
 from torch_gsbog.ops.sweep import OnProgress, Span, sweep_table
 from torch_gsbog.ops.walk import Walk
@@ -33,13 +33,20 @@ class CheckpointedPolicy(NamedTuple):
             yield first, Policy(walk, TablePotential(table))
 
 
+def kept_levels(policy: WindowedPolicy) -> Tensor:
+    """The levels of a swept potential that take no new sweep. They include the first and last."""
+    if isinstance(policy, CheckpointedPolicy):
+        return policy.checkpoints
+    return next(policy.windows())[1].potential[0]
+
+
 def table_fits(walk: Walk, tables: int = 1) -> bool:
     return tables * (walk.steps + 1) * walk.num_nodes <= MOST_TABLE_CELLS
 
 
 def swept_policy(
     walk: Walk, span: Span, terminal: Tensor, on_progress: OnProgress | None = None, tables: int = 1
-) -> Policy | CheckpointedPolicy:
+) -> WindowedPolicy:
     """The policy whose potential solves the recursion from `terminal` [N] back: one of `tables`."""
     if walk.has_durations:
         # Moves would cross from window to window, so there are no checkpoints.
